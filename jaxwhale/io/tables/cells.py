@@ -1,0 +1,145 @@
+"""One cell to one value."""
+
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from jaxwhale.errors import suggestion
+from jaxwhale.io.tables.grid import Stored, Unusable
+from jaxwhale.io.tables.labels import Labels
+from jaxwhale.io.tables.notation import Notation, looks_numeric, plain
+from jaxwhale.io.tables.report import Report, quote
+from jaxwhale.io.tables.schema import Column
+from jaxwhale.io.tables.spelling import fold_label, is_missing, is_total
+
+# Above this, a bare CV is more likely a percentage than a fraction.
+LARGEST_PLAIN_CV = 3.0
+
+Value = int | float | str
+
+_YEAR = re.compile(r"([0-9]{1,4})(?:[.,]0+)?")
+_GROUPED_YEAR = re.compile(r"(1[.,' ][5-9]|2[.,' ][0-2])[0-9]{2}")
+
+
+class BadCell(Exception):
+    """The cause and the remedy; the caller knows the place."""
+
+
+def parse_year(cell: str) -> int | None:
+    text = plain(cell)
+    # A number format applied to a whole sheet also groups the digits of years.
+    if not isinstance(cell, Stored) and _GROUPED_YEAR.fullmatch(text):
+        return int(text[0] + text[2:])
+    return int(match[1]) if (match := _YEAR.fullmatch(text)) else None
+
+
+@dataclass
+class CellReader:
+    """Reads the cells of one column."""
+
+    column: Column
+    notation: Notation
+    report: Report
+    cv_unit: str | None = None
+    largest_cv: float = LARGEST_PLAIN_CV
+    vouched: Collection[str] = ()
+    """Folded free labels that the user asked for by name, so that they may be 'Total' or 'NA'."""
+    labels: Labels = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.labels = Labels(self.column)
+        self._seen: dict[tuple[type, str], Value] = {}
+
+    def read(self, cell: str, row: int, header: str) -> Value | None:
+        """The value, or None once the problem is reported."""
+        if (value := self._seen.get((type(cell), cell))) is not None:
+            return value
+        try:
+            if isinstance(cell, Unusable):
+                raise BadCell(f"{quote(cell)} {cell.reason}")
+            parse = {"year": self._year, "label": self._label}.get(self.column.kind, self._number)
+            value = self._seen[type(cell), cell] = parse(cell)
+        except BadCell as problem:
+            self.report.add(str(problem), row, header)
+        return value
+
+    def _missing(self, cell: str) -> BadCell:
+        cause = f"{quote(cell)} marks a missing value" if cell else "the cell is empty"
+        zero = " (0 if there were none)" if self.column.kind == "number" and self.column.sign == "non-negative" else ""
+        return BadCell(f"{cause}. Fill it in{zero}, or leave the row out with `skip_rows`.")
+
+    def _year(self, cell: str) -> Value:
+        if is_missing(cell):
+            raise self._missing(cell)
+        if (year := parse_year(cell)) is None:
+            raise BadCell(f"{quote(cell)} is not a year. Type one whole year, such as 1988.")
+        if self.column.years is not None:
+            first, last = self.column.years
+            if not first <= year <= last:
+                raise BadCell(
+                    f"{quote(cell)} is outside the model's years, {first} to {last}. "
+                    "Correct it, widen the model's years, or leave it out with `skip_rows` or `where`."
+                )
+        return year
+
+    def _label(self, cell: str) -> Value:
+        free = self.column.choices is None
+        label = self.labels.find(cell)
+        if label is not None and (not free or fold_label(cell) in self.vouched):
+            return label
+        keep = " If it is a real label, list it in `where`." if free and cell else ""
+        if is_missing(cell):
+            raise BadCell(f"{self._missing(cell)}{keep}")
+        if is_total(cell):
+            raise BadCell(f"{quote(cell)} looks like a total of other rows. Leave it out with `skip_rows`.{keep}")
+        if label is not None:
+            return label
+        known = list(self.labels.spellings())
+        sums = " Join different labels with '+'." if self.column.sums and "+" in cell else ""
+        hint = self.report.hint_for(cell, *known)
+        raise BadCell(f"{quote(cell)} is not a known {self.column.name}. {suggestion(cell[:100], known)}{sums}{hint}")
+
+    def _number(self, cell: str) -> Value:
+        if is_missing(cell):
+            if self.column.allow_missing:
+                return math.nan
+            raise self._missing(cell)
+        is_cv = self.column.kind == "cv"
+        readings = self.notation.readings(cell, percent=is_cv and self.cv_unit == "percent")
+        if len(readings) > 1:
+            raise BadCell(
+                f'{quote(cell)} is ambiguous: it is {readings[0]:.12g} with `decimal = "."` '
+                f'and {readings[1]:.12g} with `decimal = ","`. Set the one that is meant.'
+            )
+        if not readings:
+            if looks_numeric(cell) and self.notation.decimal:
+                raise BadCell(
+                    f"{quote(cell)} is not a number with the decimal mark '{self.notation.decimal}' "
+                    f"({self.notation.basis}). Retype it without separators."
+                )
+            raise BadCell(f"{quote(cell)} is not a number. Type the number alone, without units or marks.")
+        [value] = readings
+        if not math.isfinite(value):
+            raise BadCell(f"{quote(cell)} is too large to be a number. Correct it.")
+        if not is_cv and plain(cell).endswith("%"):
+            raise BadCell(f"{quote(cell)} is a percentage, which only a CV may be. Type a plain number.")
+        if value <= 0 and self.column.sign == "positive":
+            raise BadCell(f"{quote(cell)} must be above zero. Correct it, or leave the row out with `skip_rows`.")
+        if value < 0 and (is_cv or self.column.sign == "non-negative"):
+            raise BadCell(f"{quote(cell)} cannot be negative. Correct it, or leave the row out with `skip_rows`.")
+        if is_cv and self.cv_unit is None:
+            self._check_unit(cell, value)
+        return value + 0.0  # no negative zero
+
+    def _check_unit(self, cell: str, value: float) -> None:
+        if plain(cell).endswith("%"):
+            if value > LARGEST_PLAIN_CV:
+                raise BadCell(
+                    f'{quote(cell)} is a CV of {value:g}. Correct it, or confirm with `cv_unit = "fraction"`.'
+                )
+        elif value > self.largest_cv:
+            raise BadCell(
+                f"a CV of {quote(cell)} is ambiguous. "
+                f'Set `cv_unit = "percent"` if it means {value:g}%, or `cv_unit = "fraction"` if {value * 100:g}%.'
+            )

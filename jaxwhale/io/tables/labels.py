@@ -1,0 +1,36 @@
+"""Labels as typed to canonical labels."""
+
+from collections.abc import Iterable
+
+from jaxwhale.io.tables.schema import Column
+from jaxwhale.io.tables.spelling import fold_label
+
+
+class Labels:
+    """The labels of one column. Free labels take the first spelling seen."""
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+        choices = column.choices or {}
+        self.canonical = list(dict.fromkeys(choices.values()))
+        self._exact = {label: label for label in self.canonical} | dict(choices)
+        meanings: dict[str, set[str]] = {}
+        for spelling, label in self._exact.items():
+            meanings.setdefault(fold_label(spelling), set()).add(label)
+        # Choices that differ only by case have to be typed exactly.
+        self._folded = {folded: labels.pop() for folded, labels in meanings.items() if len(labels) == 1}
+
+    def spellings(self) -> Iterable[str]:
+        return self._exact
+
+    def find(self, text: str) -> str | None:
+        if self.column.choices is None:
+            return self._folded.setdefault(fold_label(text), " ".join(text.split()))
+        if (label := self._one(text)) is not None or not self.column.sums:
+            return label
+        parts = [self._one(part.strip()) for part in text.split("+")]
+        ordered = [label for label in self.canonical if label in parts]
+        return "+".join(ordered) if len(ordered) == len(parts) else None
+
+    def _one(self, text: str) -> str | None:
+        return self._exact.get(text, self._folded.get(fold_label(text)))

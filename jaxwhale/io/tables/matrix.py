@@ -1,0 +1,76 @@
+"""Labelled square matrices, such as covariances."""
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.errors import InputError, suggestion
+from jaxwhale.io.tables.cells import CellReader
+from jaxwhale.io.tables.grid import Grid, Row
+from jaxwhale.io.tables.limits import MAX_HEADER_ROW
+from jaxwhale.io.tables.notation import choose_notation
+from jaxwhale.io.tables.options import TableOptions
+from jaxwhale.io.tables.report import quote
+from jaxwhale.io.tables.rows import aligned_rows, check_titles
+from jaxwhale.io.tables.schema import Column
+from jaxwhale.io.tables.sources import open_table
+from jaxwhale.io.tables.spelling import fold_label, is_total
+
+
+def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions) -> tuple[tuple[str, ...], np.ndarray]:
+    """The labels in the header's order, and the matrix with its rows in that order too."""
+    if options.columns or options.where:
+        raise InputError(f"{name}: `columns` and `where` do not apply to a matrix. Remove them.")
+    grid, (index, side) = open_table(content, name, options, (), _find_corner)
+    report, header = grid.report, grid.rows[index]
+    positions: dict[str, int] = {}
+    for i in header.filled():
+        if i > side and positions.setdefault(fold_label(header.cells[i]), i) != i:
+            report.add(f"{quote(header.cells[i])} heads two columns. Rename or delete one.", header.number)
+        elif i > side and is_total(header.cells[i]):
+            report.add(f"{quote(header.cells[i])} looks like a total. Delete the column.", header.number)
+    labels = tuple(" ".join(header.cells[i].split()) for i in positions.values())
+    numeric = set(positions.values())
+    check_titles(grid, grid.rows[:index], {side, *numeric})
+
+    body = grid.rows[index + 1 :]
+    rows: dict[str, Row] = {}
+    for row in aligned_rows(grid, header, body, numeric, numeric):
+        label = row.at(side)
+        if fold_label(label) not in positions:
+            hint = f"{suggestion(label[:100], labels)} If it is not data, use `skip_rows`.{report.hint_for(label)}"
+            report.add(f"the row's label {quote(label)} heads no column. {hint}", row.number)
+        elif (first := rows.setdefault(fold_label(label), row)) is not row:
+            report.add(f"duplicate of row {first.number}: both are {quote(label)}. Delete one.", row.number)
+    present = {fold_label(row.at(side)) for row in body}
+    for folded, label in zip(positions, labels, strict=True):
+        if folded not in present:
+            report.add("the column has no row of the same label. The matrix must be square.", header.number, label)
+
+    cells = ((row.number, row.at(i)) for row in rows.values() for i in positions.values())
+    reader = CellReader(Column("value", "number"), choose_notation(grid, options, cells, ()), report)
+    values = {
+        folded: [reader.read(row.at(i), row.number, header.cells[i]) for i in positions.values()]
+        for folded, row in rows.items()
+    }
+    report.check()
+    return labels, np.array([values[folded] for folded in positions], dtype=np.float64)
+
+
+def _find_corner(grid: Grid) -> tuple[int, int]:
+    """The index of the header row, whose labels also start later rows, and the position of those row labels."""
+    last = {fold_label(row.cells[row.filled()[0]]): index for index, row in enumerate(grid.rows)}
+
+    def shared(index: int) -> list[int]:
+        row = grid.rows[index]
+        return [k for cell in dict.fromkeys(row.cells[1:]) if cell and (k := last.get(fold_label(cell), -1)) > index]
+
+    index = max(range(min(len(grid.rows), MAX_HEADER_ROW)), key=lambda index: len(shared(index)))
+    if not (matches := shared(index)):
+        grid.report.fail(
+            "this is not a labelled matrix. Put the same labels along the header (after a corner cell) "
+            "and down the first column."
+        )
+    side = grid.rows[matches[0]].filled()[0]
+    if grid.rows[index].filled()[-1] <= side:
+        grid.report.fail("the row labels are not left of the values. Move them to the first column.")
+    return index, side

@@ -1,0 +1,192 @@
+"""A file or DataFrame to a checked table."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.io.tables.cells import CellReader, Value
+from jaxwhale.io.tables.filters import apply_where, listed
+from jaxwhale.io.tables.grid import Grid, Row
+from jaxwhale.io.tables.header import expected_headers, says_percent
+from jaxwhale.io.tables.layout import Layout, find_layout
+from jaxwhale.io.tables.limits import check_size
+from jaxwhale.io.tables.notation import Notation, choose_notation
+from jaxwhale.io.tables.options import TableOptions
+from jaxwhale.io.tables.report import Report, count, listing, quote
+from jaxwhale.io.tables.rows import aligned_rows, check_titles, data_rows
+from jaxwhale.io.tables.schema import Column, Table
+from jaxwhale.io.tables.sources import open_table
+from jaxwhale.io.tables.spelling import fold_header, fold_label
+
+_DTYPES = {"year": np.int64, "number": np.float64, "cv": np.float64, "label": object}
+
+Values = dict[str, list[Value | None]]
+"""By column, in long layout and file order. None stands for a cell that was reported."""
+
+
+def read_table(
+    content: bytes | pd.DataFrame,
+    name: str,
+    options: TableOptions,
+    columns: Sequence[Column],
+    *,
+    key: Sequence[str],
+    value: str | None = None,
+) -> Table:
+    """Read `columns`, or raise one InputError with every problem.
+
+    `key` names the columns that identify a row, and `value` the one that a wide layout spreads over headers.
+    """
+    grid, layout = open_table(
+        content,
+        name,
+        options,
+        expected_headers(columns, options),
+        lambda grid: find_layout(grid, columns, options, key, value),
+    )
+    report = grid.report
+    if not layout.body:
+        report.fail("there are no rows of data under the header. Add them.", layout.header.number)
+    notation = _select_rows(grid, layout, columns, options, value)
+    check_size(name, rows=len(layout.body) * len(layout.spread))
+
+    values: Values = {}
+    for column in columns:
+        if column.name in (*layout.fixed, *layout.spread_names()) or _positions(layout, column, value):
+            reader = _cell_reader(layout, column, value, notation, options, report)
+            values[column.name] = _read_column(layout, reader, value)
+    rows = [row.number for row in layout.body for _ in layout.spread or [0]]
+    keys = [name for name in key if name in values]
+    _refuse_duplicates(layout, values, keys, rows, report)
+    report.check()
+    if not rows:
+        report.fail("`where` leaves no rows. Loosen it.")
+
+    arrays = {c.name: np.array(values[c.name], dtype=_DTYPES[c.kind]) for c in columns if c.name in values}
+    order = np.lexsort([_sortable(arrays[name]) for name in reversed(keys or list(arrays))] or [rows])
+    return Table(
+        name,
+        {name: array[order] for name, array in arrays.items()},
+        np.array(rows, dtype=np.int64)[order],
+        tuple(report.notes),
+    )
+
+
+def _positions(layout: Layout, column: Column, value: str | None) -> list[int]:
+    """Where in a row the column's cells are: nowhere if it is absent or is in the headers."""
+    if column.name in layout.fixed:
+        return [layout.fixed[column.name]]
+    return list(layout.spread) if column.name == value else []
+
+
+def _select_rows(
+    grid: Grid, layout: Layout, columns: Sequence[Column], options: TableOptions, value: str | None
+) -> Notation:
+    """Narrow the layout to the rows to read, and see how their numbers are written."""
+
+    def positions(*kinds: str) -> list[int]:
+        return [i for column in columns if column.kind in kinds for i in _positions(layout, column, value)]
+
+    numeric = dict.fromkeys(positions("year", "number", "cv"))
+    needed = {i for column in columns if not column.allow_missing for i in _positions(layout, column, value)}
+    check_titles(grid, layout.titles, numeric)
+    layout.body = everything = aligned_rows(grid, layout.header, layout.body, numeric, needed)
+    apply_where(layout, columns, options, grid.report)
+    layout.body = data_rows(grid, layout.body, positions("year"), numeric)
+    measured, labels = positions("number", "cv"), set(positions("label"))
+    return choose_notation(
+        grid,
+        options,
+        ((row.number, row.at(i)) for row in layout.body for i in measured),
+        ((row.number, cell) for row in everything for i, cell in enumerate(row.cells) if i not in labels),
+    )
+
+
+def _cell_reader(
+    layout: Layout, column: Column, value: str | None, notation: Notation, options: TableOptions, report: Report
+) -> CellReader:
+    positions = _positions(layout, column, value)
+    headers = [layout.header.cells[i] for i in positions]
+    reader = CellReader(column, notation, report, options.cv_unit)
+    if column.kind == "label":
+        names = {fold_header(name) for name in (column.name, *headers)}
+        asked = [values for name, values in options.where.items() if fold_header(name) in names]
+        reader.vouched = {fold_label(str(label)) for values in asked for label in listed(values)}
+    elif column.kind == "cv":
+        if reader.cv_unit is None and all(map(says_percent, headers)):
+            cells = [row.at(i) for row in layout.body for i in positions if not row.at(i).endswith("%")]
+            # Fractions under a header that says percent are as likely a slip as CVs below 1%.
+            if (bare := [x for cell in cells for x in notation.readings(cell)]) and max(bare) <= 1:
+                report.add("the header says percent, but the CVs look like fractions. Set `cv_unit`.", None, headers[0])
+            reader.cv_unit = "percent"
+        if reader.cv_unit == "percent":
+            report.notes.append(f"'{column.name}' read as percentages")
+        elif any(row.at(i).endswith("%") for row in layout.body for i in positions):
+            report.notes.append(f"'{column.name}' read as percentages where marked with %")
+            # Among percentages, a bare 2 may well be 2%.
+            reader.largest_cv = 1.0
+    return reader
+
+
+def _read_column(layout: Layout, reader: CellReader, value: str | None) -> list[Value | None]:
+    column, header = reader.column, layout.header
+    positions = _positions(layout, column, value)
+    if not positions:
+        labels = [reader.read(keys[column.name], header.number, header.cells[i]) for i, keys in layout.spread.items()]
+        return labels * len(layout.body)
+
+    found, missing = [], []
+    for row in layout.body:
+        for i in positions:
+            found.append(cell := reader.read(row.at(i), row.number, header.cells[i]))
+            if isinstance(cell, float) and math.isnan(cell):
+                missing.append(row.number)
+    if missing:
+        rows = dict.fromkeys(missing)
+        place = f"row{'s' if len(rows) > 1 else ''} {listing(rows)}"
+        reader.report.notes.append(f"{count(len(missing), 'missing cell')} of '{column.name}', in {place}")
+    if layout.spread and column.name in layout.fixed:
+        if column.kind in ("number", "cv"):
+            reader.report.notes.append(f"each row's '{column.name}' applies to all of its columns of '{value}'")
+        return [cell for cell in found for _ in layout.spread]
+    return found
+
+
+def _refuse_duplicates(layout: Layout, values: Values, keys: list[str], rows: list[int], report: Report) -> None:
+    first: dict[tuple[Value | None, ...], int] = {}
+    spread = list(layout.spread)
+    reported: set[object] = set()
+    for i, identity in enumerate(zip(*(values[name] for name in keys), strict=True)):
+        if None in identity or (j := first.setdefault(identity, i)) == i:
+            continue
+        if rows[i] == rows[j]:
+            pair = spread[j % len(spread)], spread[i % len(spread)]
+            if pair not in reported:
+                both = " and ".join(f"{quote(layout.header.cells[k])} (column {k + 1})" for k in pair)
+                report.add(f"the headers {both} are duplicates. Rename or delete one.", layout.header.number)
+            reported.add(pair)
+        elif rows[i] not in reported:
+            reported.add(rows[i])
+            what = ", ".join(
+                f"{n} {quote(x) if isinstance(x, str) else x}" for n, x in zip(keys, identity, strict=True)
+            )
+            width = len(spread) or 1
+            other = _difference(layout, layout.body[j // width], layout.body[i // width])
+            report.add(f"duplicate of row {rows[j]}: both have {what}. Merge them, or delete one.{other}", rows[i])
+
+
+def _difference(layout: Layout, one: Row, other: Row) -> str:
+    used = layout.used()
+    for i, header in enumerate(layout.header.cells):
+        if header and i not in used and one.at(i) != other.at(i):
+            return f" They differ in the unused column {quote(header)}: name it in `columns`, or choose with `where`."
+    return ""
+
+
+def _sortable(array: np.ndarray) -> np.ndarray:
+    if array.dtype != object:
+        return array
+    ranks = {label: i for i, label in enumerate(sorted(set(array), key=lambda label: (fold_label(label), label)))}
+    return np.array([ranks[label] for label in array])

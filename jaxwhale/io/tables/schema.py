@@ -1,0 +1,50 @@
+"""What a caller asks of a table, and what it gets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Column:
+    """One wanted column."""
+
+    name: str
+    kind: Literal["year", "number", "cv", "label"]
+    required: bool = True
+    allow_missing: bool = False
+    """An empty, NA or dash cell becomes NaN. Numbers and CVs only."""
+    sign: Literal["any", "non-negative", "positive"] = "any"
+    choices: Mapping[str, str] | None = None
+    """Accepted spelling -> canonical label. None accepts any label."""
+    sums: bool = False
+    """A label may be several choices joined by '+'."""
+    years: tuple[int, int] | None = None
+    """The first and last year allowed."""
+    aliases: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Checked columns in long layout, sorted by their key."""
+
+    name: str
+    columns: dict[str, np.ndarray]
+    rows: np.ndarray
+    """The row of the file that each row came from, as a spreadsheet numbers it."""
+    notes: tuple[str, ...]
+    """What was understood about the file."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def place(self, i: int) -> str:
+        return f"{self.name}, row {self.rows[i]}"

@@ -1,0 +1,33 @@
+"""Which spellings count as the same."""
+
+import re
+import unicodedata
+
+_INVISIBLE = "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"
+_DROP_INVISIBLE = str.maketrans("", "", _INVISIBLE)
+_MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "null", "none", "nd", "n.d.", ".", "..", "...", "…", "?"}
+_TOTAL = re.compile(
+    r"(grand |sub[ -]?)?totals?\b.*|.* totals?|sums?:?|summe?a?|samtals|i alt|totalt|totale|gesamt|合計"
+)
+
+
+def trim(text: str) -> str:
+    return text.strip() if text.isascii() else text.translate(_DROP_INVISIBLE).strip()
+
+
+def fold_label(text: str) -> str:
+    words = unicodedata.normalize("NFKC", trim(text)).casefold().replace("_", " ").split()
+    return " ".join(words).replace(" +", "+").replace("+ ", "+")
+
+
+def fold_header(text: str) -> str:
+    # R writes points for spaces, and NumPy puts '#' before the header.
+    return re.sub(r"[ .\-]", "", fold_label(text)).lstrip("#")
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING or not text.strip("-‐‑‒–—―−")
+
+
+def is_total(text: str) -> bool:
+    return _TOTAL.fullmatch(fold_label(text)) is not None

@@ -1,0 +1,74 @@
+"""Wide layouts, in which headers are the labels or the years of a key column."""
+
+import re
+from collections.abc import Mapping, Sequence
+from itertools import combinations, permutations
+
+from jaxwhale.io.tables.cells import parse_year
+from jaxwhale.io.tables.labels import Labels
+from jaxwhale.io.tables.schema import Column
+from jaxwhale.io.tables.spelling import fold_label, is_total
+
+Spread = dict[int, dict[str, str]]
+"""Position of a column of values -> the key cells that its header stands for."""
+
+_GAP = re.compile(r"[\s_.:/(),-]+")
+# Headers that describe or summarise another column, and so are never taken for free labels.
+_NOT_A_LABEL = re.compile(
+    r"(.* )?(cv|se|sd|s\.e\.|std|stderr|var|variance|ci|lcl|ucl)\b.*|lower|upper|low|high|min|max|mean|average"
+    r"|all|n|id|index|row|effort|notes?|comments?|source|unnamed: \d+"
+)
+
+
+def find_spreads(headers: Mapping[int, str], absent: Sequence[Column], value: Column) -> list[Spread]:
+    """The best readings of `headers` as years or known labels of the `absent` key columns. Several mean a tie."""
+    readings: list[tuple[Sequence[Column], Spread]] = []
+    for column in absent:
+        if column.kind == "year":
+            years = {i: _year(_without(value, header), column) for i, header in headers.items()}
+            readings.append(([column], {i: {column.name: year} for i, year in years.items() if year}))
+    known = [Labels(column) for column in absent if column.kind == "label" and column.choices is not None]
+    for group in (*combinations(known, 1), *combinations(known, 2)):
+        labels = {i: _labels(h, group) or _labels(_without(value, h), group) for i, h in headers.items()}
+        readings.append(([each.column for each in group], {i: found for i, found in labels.items() if found}))
+
+    scored = [((len(spread), sum(c.required for c in columns)), spread) for columns, spread in readings if spread]
+    best = max((score for score, _ in scored), default=None)
+    return [spread for score, spread in scored if score == best]
+
+
+def free_spread(headers: Mapping[int, str], absent: Sequence[Column]) -> Spread:
+    """`headers` as free labels, if there are several and just one column can take them."""
+    free = [column for column in absent if column.kind == "label" and column.choices is None]
+    free = [column for column in free if column.required] or free
+    labels = {i: h for i, h in headers.items() if not is_total(h) and not _NOT_A_LABEL.fullmatch(fold_label(h))}
+    if len(free) != 1 or len(labels) < 2:
+        return {}
+    return {i: {free[0].name: label} for i, label in labels.items()}
+
+
+def _without(value: Column, header: str) -> str:
+    """'catch_EG' and 'EG catch' stand for 'EG'."""
+    name = re.escape(value.name)
+    return re.sub(rf"^{name}[\s_.:-]+|[\s_.:-]+{name}$", "", header, flags=re.IGNORECASE)
+
+
+def _year(header: str, column: Column) -> str | None:
+    # R puts an X before a header that starts with a digit.
+    year = parse_year(header.removeprefix("X"))
+    first, last = column.years or (1000, 9999)
+    return str(year) if year is not None and (year >= 1000 or first <= year <= last) else None
+
+
+def _labels(header: str, group: Sequence[Labels]) -> dict[str, str] | None:
+    if len(group) == 1:
+        label = group[0].find(header)
+        return None if label is None else {group[0].column.name: label}
+    found = []
+    # Labels may hold underscores themselves, so every gap is tried.
+    for gap in _GAP.finditer(header[:200]):
+        for left, right in permutations(group):
+            first, second = left.find(header[: gap.start()]), right.find(header[gap.end() :].rstrip(")"))
+            if first is not None and second is not None:
+                found.append({left.column.name: first, right.column.name: second})
+    return found[0] if found and all(other == found[0] for other in found) else None
