@@ -22,7 +22,7 @@ def read_bytes(path: Path) -> bytes:
             content = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(
-            f"{path}: the file cannot be read ({error.strerror}). Check its permissions, and close it in other programs."
+            f"{path}: the file cannot be read ({error.strerror}). Check its permissions, and close it elsewhere."
         ) from None
     check_size(str(path), size=len(content))
     return content

@@ -53,6 +53,9 @@ def find_layout(
                 f"the headers could be values of {names}. Give one of these its own column.", header.number
             )
         layout.spread = spreads[0] if spreads else free_spread({i: spare[i] for i in numeric}, keys)
+        if not layout.fixed and any(looks_numeric(cell) for i, cell in spare.items() if i not in layout.spread):
+            # A row of data in a file with no header, whose year only looks like a wide header.
+            layout.spread = {}
         if layout.spread:
             absent = [column for column in absent if column.name not in (value, *layout.spread_names())]
             if not {fold_header(name) for name in options.where} & set(map(fold_header, layout.spread_names())):

@@ -7,7 +7,7 @@ from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.tables.cells import CellReader
 from jaxwhale.io.tables.grid import Grid, Row
 from jaxwhale.io.tables.limits import MAX_HEADER_ROW
-from jaxwhale.io.tables.notation import choose_notation
+from jaxwhale.io.tables.notation import choose_notation, looks_numeric
 from jaxwhale.io.tables.options import TableOptions
 from jaxwhale.io.tables.report import quote
 from jaxwhale.io.tables.rows import aligned_rows, check_titles
@@ -65,12 +65,14 @@ def _find_corner(grid: Grid) -> tuple[int, int]:
         return [k for cell in dict.fromkeys(row.cells[1:]) if cell and (k := last.get(fold_label(cell), -1)) > index]
 
     index = max(range(min(len(grid.rows), MAX_HEADER_ROW)), key=lambda index: len(shared(index)))
-    if not (matches := shared(index)):
+    matches = shared(index)
+    side = grid.rows[matches[0]].filled()[0] if matches else 0
+    # A symmetric matrix without labels also repeats its first row down its first column.
+    if not matches or looks_numeric(grid.rows[index].at(side)):
         grid.report.fail(
             "this is not a labelled matrix. Put the same labels along the header (after a corner cell) "
             "and down the first column."
         )
-    side = grid.rows[matches[0]].filled()[0]
     if grid.rows[index].filled()[-1] <= side:
         grid.report.fail("the row labels are not left of the values. Move them to the first column.")
     return index, side

@@ -65,7 +65,7 @@ def read_table(
         report.fail("`where` leaves no rows. Loosen it.")
 
     arrays = {c.name: np.array(values[c.name], dtype=_DTYPES[c.kind]) for c in columns if c.name in values}
-    order = np.lexsort([_sortable(arrays[name]) for name in reversed(keys or list(arrays))] or [rows])
+    order = np.lexsort([_sortable(arrays[name]) for name in reversed(keys or list(arrays))] or [np.array(rows)])
     return Table(
         name,
         {name: array[order] for name, array in arrays.items()},

@@ -34,7 +34,8 @@ def aligned_rows(
     # A spreadsheet pads every row alike, so uneven rows were typed or shifted.
     even = widths == {len(header.cells)}
     suspect = grid.delimiter == "," and not grid.from_frame
-    kept, unnamed = [], set()
+    kept = []
+    unnamed: set[int] = set()
     gaps = [i for i in range(named[-1]) if not header.cells[i]]
     for row in body:
         beyond = [cell for cell in row.cells[named[-1] + 1 :] if cell]

@@ -7,7 +7,7 @@ _INVISIBLE = "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"
 _DROP_INVISIBLE = str.maketrans("", "", _INVISIBLE)
 _MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "null", "none", "nd", "n.d.", ".", "..", "...", "…", "?"}
 _TOTAL = re.compile(
-    r"(grand |sub[ -]?)?totals?\b.*|.* totals?|sums?:?|summe?a?|samtals|i alt|totalt|totale|gesamt|合計"
+    r"(grand |sub[ -]?)?totals?([ :(*].*|\.)?|.* totals?|sums?:?|summe?a?|samtals|i alt|totalt|totale|gesamt|合計"
 )
 
 
@@ -21,8 +21,8 @@ def fold_label(text: str) -> str:
 
 
 def fold_header(text: str) -> str:
-    # R writes points for spaces, and NumPy puts '#' before the header.
-    return re.sub(r"[ .\-]", "", fold_label(text)).lstrip("#")
+    # R writes points for spaces, and NumPy puts '#' before the header. 'q2.5' is not 'q25'.
+    return re.sub(r"[ \-]|(?<!\d)\.|\.(?!\d)", "", fold_label(text)).lstrip("#")
 
 
 def is_missing(text: str) -> bool:
