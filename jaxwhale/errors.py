@@ -15,6 +15,14 @@ class InputError(ValueError):
         return "\n".join(self.problems)
 
 
+class AssessmentError(RuntimeError):
+    """The input is well formed, but there is no result to give: for instance, every prior draw crashes."""
+
+
+class UntrustedWarning(UserWarning):
+    """A result was computed, but has `problems`."""
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: its near miss, or else the choices."""
     choices = list(known)

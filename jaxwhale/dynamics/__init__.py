@@ -1,0 +1,1 @@
+"""Population dynamics as pure steps under `lax.scan`, and their equilibria."""

@@ -1,0 +1,104 @@
+"""Females and males without ages, with constant, density-regulated or inertial births."""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxwhale.dynamics.base import Dynamics, Step
+from jaxwhale.dynamics.shape import exponent_for, exponent_margin
+from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.values import TINY, Setting, Values, power, resolve
+
+
+class Rates(NamedTuple):
+    survival: Array
+    r: Array
+    K: Array
+    z: Array
+    inertia: Array
+    initial: Array
+    margins: dict[str, Array]
+
+
+class State(NamedTuple):
+    female: Array
+    male: Array
+    momentum: Array  # log of the intrinsic birth rate over its value at equilibrium
+
+
+@pytree
+class TwoSex(Dynamics):
+    """Each year: catch, then survival and births. Density is the total before the catch."""
+
+    births: Literal["constant", "regulated", "inertia"] = static()
+    survival: Setting = static()
+    r: Setting | None = static()
+    K: Setting | None = static()
+    z: Setting | None = static()
+    msyr: Setting | None = static()
+    msyl: Setting | None = static()
+    inertia: Setting | None = static()
+    initial_abundance: Setting | None = static()
+
+    @property
+    def reference_names(self) -> tuple[str, ...]:
+        growth = ("r", "max_birth_rate")
+        return {"constant": growth, "regulated": (*growth, "z", "msyr", "msyl", "msy"), "inertia": ("z",)}[self.births]
+
+    def rates(self, values: Values) -> Rates:
+        def given(setting: Setting | None, otherwise: Array | float = 0.0) -> Array:
+            return jnp.asarray(otherwise) if setting is None else resolve(setting, values)
+
+        r, z, margins = given(self.r), given(self.z), {}
+        if self.msyr is not None:
+            msyr, msyl = given(self.msyr), given(self.msyl)
+            growth = msyr / (1 - msyr)
+            z = exponent_for(msyl, 1 + growth)
+            r = growth / (1 - power(msyl, z))
+            margins = exponent_margin(msyl, 1 + growth)
+        initial = given(self.initial_abundance, given(self.K))
+        return Rates(given(self.survival), r, given(self.K, initial), z, given(self.inertia), initial, margins)
+
+    def initial(self, rates: Rates) -> State:
+        return State(rates.initial / 2, rates.initial / 2, jnp.zeros(()))
+
+    def unfished(self, rates: Rates) -> State:
+        return State(rates.K / 2, rates.K / 2, jnp.zeros(()))
+
+    def step(self, rates: Rates, state: State, catch: Array) -> Step:
+        log_depletion = jnp.log((state.female + state.male) / rates.K)
+        balance = 2 * (1 - rates.survival) / rates.survival
+        momentum = state.momentum
+        if self.births == "inertia":
+            birth_rate = balance * jnp.exp(momentum - rates.z * log_depletion)
+            momentum = momentum - rates.inertia * rates.z * log_depletion
+        else:
+            room = 1 - jnp.exp(rates.z * log_depletion) if self.births == "regulated" else 1.0
+            birth_rate = jnp.maximum(balance + 2 * rates.r * room / rates.survival, 0)
+        female, male = state.female - catch[0, 0], state.male - catch[1, 0]
+        uncaught = jnp.maximum(TINY - female, 0) + jnp.maximum(TINY - male, 0)
+        female, male = rates.survival * jnp.maximum(female, TINY), rates.survival * jnp.maximum(male, TINY)
+        calves = female * birth_rate / 2
+        return Step(State(female + calves, male + calves, momentum), uncaught[None], {"birth_rate": birth_rate[None]})
+
+    def abundance(self, rates: Rates, state: State) -> dict[str, Array]:
+        female, male = state.female[None], state.male[None]
+        return {"total": female + male, "recruited_female": female, "recruited_male": male}
+
+    def perturb(self, state: State, factor: Array) -> State:
+        return State(state.female * factor, state.male * factor, state.momentum)
+
+    def reference_points(self, rates: Rates) -> dict[str, Array]:
+        if self.births == "inertia":
+            return {"z": rates.z[None]}
+        points = {"r": rates.r, "max_birth_rate": 2 * (1 + rates.r - rates.survival) / rates.survival}
+        if self.births == "regulated":
+            # The yield N·g/(1 + g), g = r·room, peaks where r·room² + (1 + z)·room − z = 0.
+            room = 2 * rates.z / (1 + rates.z + jnp.sqrt((1 + rates.z) ** 2 + 4 * rates.r * rates.z))
+            msyr, msyl = rates.r * room / (1 + rates.r * room), power(1 - room, 1 / rates.z)
+            points |= {"z": rates.z, "msyr": msyr, "msyl": msyl, "msy": msyr * msyl * rates.K}
+        return {name: value[None] for name, value in points.items()}
+
+    def margins(self, rates: Rates) -> dict[str, Array]:
+        return rates.margins

@@ -1,0 +1,1 @@
+"""Dynamics, observations and parameters joined into a log density with named parts."""

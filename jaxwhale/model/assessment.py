@@ -1,0 +1,182 @@
+"""The assessment: one pytree that every method takes as an argument."""
+
+from dataclasses import replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxwhale.dynamics.base import Dynamics, Trajectory, run
+from jaxwhale.model.backwards import Backwards
+from jaxwhale.model.catches import CatchSeries
+from jaxwhale.model.parameters import Parameters
+from jaxwhale.model.quantities import Quantity, measure
+from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.values import Setting, Values, margin_above, resolve
+from jaxwhale.observations.base import Observation
+from jaxwhale.observations.sex_ratio import SexRatio
+
+CRASH_NLL = 1e9
+LIMIT_TOLERANCE = 1e-6
+
+
+class Status(IntEnum):
+    VALID = 0
+    CRASHED = 1
+    NO_SOLUTION = 2
+    BEYOND_LIMIT = 3
+    NOT_FINITE = 4
+
+
+class Limit(NamedTuple):
+    quantity: str
+    above: bool
+    value: Setting
+
+    def __str__(self) -> str:
+        return f"{self.quantity} {'above' if self.above else 'below'} {self.value}"
+
+
+class Evaluation(NamedTuple):
+    values: dict[str, Array]  # every parameter: fixed, free and solved for
+    trajectory: Trajectory
+    components: Array  # [observation]: negative log-likelihoods
+    margins: dict[str, Array]
+    miss: Array  # of the backwards method
+
+    @property
+    def possible(self) -> Array:
+        return (self.trajectory.shortfall == 0) & (self.miss == 0)
+
+    @property
+    def nll(self) -> Array:
+        """Where the stock crashed, a huge value that falls towards feasible ground."""
+        return jnp.where(self.possible, self.components.sum(), CRASH_NLL * (1 + self.trajectory.shortfall + self.miss))
+
+    @property
+    def margin_vector(self) -> Array:
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(self.margins[name]) for name in sorted(self.margins))])
+
+    @property
+    def status(self) -> Array:
+        failures = {
+            Status.NO_SOLUTION: self.miss != 0,
+            Status.CRASHED: self.trajectory.shortfall > 0,
+            Status.BEYOND_LIMIT: (self.margin_vector < -LIMIT_TOLERANCE).any(),
+            Status.NOT_FINITE: ~jnp.isfinite(self.components.sum() + self.trajectory.shortfall),
+        }
+        status = jnp.array(int(Status.VALID))
+        for code, failed in reversed(failures.items()):
+            status = jnp.where(failed, int(code), status)
+        return status
+
+
+@pytree
+class Assessment:
+    """`effects` are the standardised process errors [year − 1]; they have length 0 without process error."""
+
+    first_year: int = static()
+    last_year: int = static()
+    dynamics: Dynamics
+    catches: tuple[CatchSeries, ...]
+    observations: tuple[Observation, ...]
+    parameters: Parameters
+    backwards: Backwards | None
+    process_sigma: Setting | None = static()
+    derived: tuple[tuple[str, Quantity], ...] = static()
+    limits: tuple[Limit, ...] = static()
+    drivers: tuple[str, ...] = static(default=())  # the free parameters that the trajectory depends on
+
+    @property
+    def year_count(self) -> int:
+        return self.last_year - self.first_year + 1
+
+    @property
+    def effect_count(self) -> int:
+        return 0 if self.process_sigma is None else self.year_count - 1
+
+    def evaluate(self, theta: Array, effects: Array) -> Evaluation:
+        values, miss = self.solve(theta, effects)
+        return self.score(values, self.run(values, effects))._replace(miss=miss)
+
+    def solve(self, theta: Array, effects: Array) -> tuple[dict[str, Array], Array]:
+        """The value of every parameter, and the miss of the backwards method."""
+        values = self.parameters.values(theta)
+        if self.backwards is None:
+            return values, jnp.zeros(())
+        return self.backwards.solve(values, lambda values, year: self.run(values, effects, year))
+
+    def score(self, values: dict[str, Array], trajectory: Trajectory) -> Evaluation:
+        components = jnp.array([observation.nll(trajectory, values) for observation in self.observations])
+        margins = dict(self.dynamics.margins(trajectory.rates))
+        limited = {limit.quantity for limit in self.limits}
+        known = values | measure({name: q for name, q in self.derived if name in limited}, trajectory)
+        for limit in self.limits:
+            margin = margin_above(known[limit.quantity], resolve(limit.value, values))
+            margins[str(limit)] = margin if limit.above else -margin
+        return Evaluation(values, trajectory, components, margins, jnp.zeros(()))
+
+    def run(self, values: Values, effects: Array, last_year: int | None = None) -> Trajectory:
+        years = self.year_count if last_year is None else last_year - self.first_year + 1
+        return self.run_catches(values, effects, self.removals(values)[:years])
+
+    def run_catches(self, values: Values, effects: Array, catches: Array) -> Trajectory:
+        return run(self.dynamics, values, self.first_year, catches, self._shocks(values, effects, len(catches)))[0]
+
+    def removals(self, values: Values, *, sampled: bool = True) -> Array:
+        total = jnp.zeros((self.year_count, *self.dynamics.catch_shape))
+        total = sum((series.removals(values) for series in self.catches), total)
+        return sum((o.removals() for o in self.observations if sampled and isinstance(o, SexRatio)), total)
+
+    def closed_forms(self, values: Values, trajectory: Trajectory) -> dict[str, Array]:
+        return {name: value for o in self.observations for name, value in o.closed_forms(trajectory, values).items()}
+
+    def quantities(self, evaluation: Evaluation) -> dict[str, Array]:
+        """Everything that is estimated: free and solved parameters, derived quantities and closed forms."""
+        names = (*self.parameters.free, *(self.backwards.unknowns if self.backwards else ()))
+        return (
+            {name: evaluation.values[name] for name in names}
+            | measure(dict(self.derived), evaluation.trajectory)
+            | self.closed_forms(evaluation.values, evaluation.trajectory)
+        )
+
+    def simulate(self, key: Array, values: Values, effects: Array) -> tuple[tuple[Array, ...], Array]:
+        """New data for each observation, and whether the simulated stock crashed.
+
+        Closed-form variances are those of the real data at `values`, unless `values` names them.
+        """
+        fitted = self.run(values, effects)
+        values = self.closed_forms(values, fitted) | dict(values)
+        keys = jax.random.split(key, (len(self.observations), 2))
+        sampled = {i: o for i, o in enumerate(self.observations) if isinstance(o, SexRatio)}
+        generators = {i: o.generator(keys[i, 0], values) for i, o in sampled.items()}
+
+        def feedback(position: Array, abundance: dict[str, Array]) -> tuple[Array, dict[int, Array]]:
+            drawn = {i: generator(position, abundance) for i, generator in generators.items()}
+            return jnp.asarray(sum(catch for catch, _ in drawn.values())), {i: drawn[i][1] for i in drawn}
+
+        shocks = self._shocks(values, effects, self.year_count)
+        catches = self.removals(values, sampled=False)
+        truth, females = run(self.dynamics, values, self.first_year, catches, shocks, feedback)
+        data = tuple(
+            sampled[i].subsample(keys[i, 1], females[i]) if i in sampled else o.noise(truth, values).sample(keys[i, 1])
+            for i, o in enumerate(self.observations)
+        )
+        return data, truth.shortfall > 0
+
+    def with_data(self, data: tuple[Array, ...]) -> "Assessment":
+        pairs = zip(self.observations, data, strict=True)
+        return replace(self, observations=tuple(replace(o, observed=observed) for o, observed in pairs))
+
+    def up_to(self, year: int) -> "Assessment":
+        """With later observations held out. Only masks change, so nothing compiles again."""
+        masks = [(jax.device_get(o.years) <= year) * jax.device_get(o.used) for o in self.observations]
+        pairs = zip(self.observations, masks, strict=True)
+        return replace(self, observations=tuple(replace(o, used=jax.device_put(mask)) for o, mask in pairs))
+
+    def _shocks(self, values: Values, effects: Array, years: int) -> Array | None:
+        if self.process_sigma is None:
+            return None
+        return resolve(self.process_sigma, values) * jnp.concatenate([effects, jnp.zeros(years)])[:years]

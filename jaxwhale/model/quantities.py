@@ -1,0 +1,65 @@
+"""Derived quantities: numbers read off a trajectory or its equilibrium."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxwhale.dynamics.base import Trajectory
+
+NEED_A_YEAR = ("abundance", "depletion", "replacement_yield", "growth_rate", "q1")
+OVER_ALL_YEARS = ("minimum", "minimum_depletion", "maximum", "unfished")
+_Q1_SHARE_OF_MSY = 0.9
+
+
+class Quantity(NamedTuple):
+    kind: str  # one of the above, or a reference point of the dynamics
+    component: str
+    areas: tuple[float, ...]  # 1 for each area in the sum
+    year: int | None = None
+    relative_to: int | None = None  # a year that replaces the unfished stock under a depletion
+
+
+def measure(quantities: dict[str, Quantity], trajectory: Trajectory) -> dict[str, Array]:
+    dynamics, rates = trajectory.dynamics, trajectory.rates
+    unfished = dynamics.abundance(rates, dynamics.unfished(rates))
+    wanted = any(q.kind == "q1" or q.kind not in NEED_A_YEAR + OVER_ALL_YEARS for q in quantities.values())
+    points = dynamics.reference_points(rates) if wanted else {}
+    return {name: _measure(quantity, trajectory, unfished, points) for name, quantity in quantities.items()}
+
+
+def _measure(quantity: Quantity, trajectory: Trajectory, unfished: dict[str, Array], points: dict[str, Array]) -> Array:
+    kind, component, areas = quantity.kind, quantity.component, np.array(quantity.areas)
+
+    def point(name: str) -> Array:
+        return (points[name] * areas).sum() / (1 if name == "msy" else areas.sum())
+
+    def level() -> Array:
+        return (unfished[component] * areas).sum()
+
+    if kind not in NEED_A_YEAR + OVER_ALL_YEARS:
+        return point(kind)
+    if kind == "unfished":
+        return level()
+    if quantity.year is None:
+        path = (trajectory.series[component] * areas[None, :]).sum(1)
+        return path.max() if kind == "maximum" else path.min() / (level() if kind == "minimum_depletion" else 1)
+
+    def in_year(year: int) -> Array:
+        return (trajectory.series[component][year - trajectory.first_year] * areas).sum()
+
+    now = in_year(quantity.year)
+    if kind == "abundance":
+        return now
+    if kind == "depletion":
+        return now / (level() if quantity.relative_to is None else in_year(quantity.relative_to))
+    if kind == "q1":
+        cap = _Q1_SHARE_OF_MSY * point("msy")
+        return jnp.where(now >= point("msyl") * level(), cap, jnp.minimum(cap, point("msyr") * now))
+    position = quantity.year - trajectory.first_year
+    state = jax.tree.map(lambda states: states[position], trajectory.states)
+    rested = trajectory.dynamics.step(trajectory.rates, state, jnp.zeros_like(trajectory.catches[0])).state
+    increase = (trajectory.dynamics.abundance(trajectory.rates, rested)[component] * areas).sum() - now
+    return increase if kind == "replacement_yield" else increase / now

@@ -1,0 +1,31 @@
+"""Settings that are either a number or the name of a parameter."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+Setting: TypeAlias = float | str
+Values: TypeAlias = Mapping[str, Any]
+
+TINY = 1e-9  # keeps logarithms and shares finite in a crashed stock
+
+
+def resolve(setting: Setting, values: Values) -> Array:
+    return jnp.asarray(values[setting] if isinstance(setting, str) else setting, float)
+
+
+def resolve_all(settings: Sequence[Setting], values: Values) -> Array:
+    return jnp.stack([resolve(setting, values) for setting in settings])
+
+
+def power(base: Array, exponent: Array) -> Array:
+    """For a positive base. Its derivatives reuse the logarithm, which `**` computes again."""
+    return jnp.exp(exponent * jnp.log(base))
+
+
+def margin_above(value: Array, limit: Array | float) -> Array:
+    """Positive when `value` is above `limit`; close to their log ratio, but defined for any sign."""
+    scale = jnp.where(limit == 0, 1.0, 0.02 * jnp.abs(limit))
+    return jnp.arcsinh(value / scale) - jnp.arcsinh(limit / scale)

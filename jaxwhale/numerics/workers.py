@@ -1,0 +1,102 @@
+"""Spread independent tasks over the local devices and cores, or over a Dask cluster."""
+
+import itertools
+import os
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import nullcontext
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+Result = TypeVar("Result")
+
+
+def local_slots() -> list[Any]:
+    """A device for each thread. A lone CPU device serves one thread a core (None), so code compiles once."""
+    devices = jax.local_devices()
+    if len(devices) > 1 or devices[0].platform != "cpu":
+        return list(devices)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return [None] * cores
+
+
+def spread(
+    function: Callable[..., Result], tasks: Iterable[tuple], client: Any = None, *, in_order: bool = True
+) -> Iterator[Result]:
+    """Yield function(*task). In order, only a few tasks run ahead, so the caller may stop early at little cost."""
+    collect = _in_order if in_order else _as_completed
+    if client is not None:
+        ahead = 2 * max(2, sum(client.nthreads().values()))
+        executor = client.get_executor(pure=False)
+        yield from collect(lambda task: executor.submit(_call, _Sealed(function, task)), tasks, ahead)
+        return
+    slots = local_slots()
+    turns = itertools.cycle(slots)
+    pool = ThreadPoolExecutor(len(slots))
+    try:
+        yield from collect(lambda task: pool.submit(_on_device, next(turns), function, task), tasks, 2 * len(slots))
+    finally:
+        pool.shutdown(wait=False)  # an interrupt must not wait for a long task
+
+
+def _in_order(submit: Callable[[tuple], Any], tasks: Iterable[tuple], ahead: int) -> Iterator[Any]:
+    pending: deque[Any] = deque()
+    try:
+        for task in tasks:
+            pending.append(submit(task))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _as_completed(submit: Callable[[tuple], Any], tasks: Iterable[tuple], ahead: int) -> Iterator[Any]:
+    futures = [submit(task) for task in tasks]
+    try:
+        yield from (future.result() for future in as_completed(futures))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _on_device(device: Any, function: Callable[..., Result], task: tuple) -> Result:
+    with nullcontext() if device is None else jax.default_device(device):
+        return function(*task)
+
+
+class _Sealed:
+    """A call that Dask ships as it is. Left bare, Dask would take its tuples and dataclasses apart."""
+
+    def __init__(self, function: Callable[..., Any], task: tuple) -> None:
+        self.function, self.task = function, task
+
+
+def _call(sealed: _Sealed) -> Any:
+    return sealed.function(*sealed.task)
+
+
+def call_compiled(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Wait for a compiled function and bring its result to the host."""
+    return jax.device_get(function(*arguments))
+
+
+def map_rows(function: Callable[..., Result], shared: tuple, rows: Any, size: int) -> Result:
+    """function(*shared, rows) in chunks of `size` rows. The last is padded, so one shape is compiled."""
+    count = len(jax.tree.leaves(rows)[0])
+    picks = (np.minimum(np.arange(first, first + size), count - 1) for first in range(0, count, size))
+    tasks = ((function, *shared, jax.tree.map(lambda a, pick=pick: a[pick], rows)) for pick in picks)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *spread(call_compiled, tasks))
+
+
+def progress(label: str, total: int, unit: str) -> tqdm:
+    """A bar on standard error that appears only if the work lasts. TQDM_DISABLE=1 turns it off."""
+    interval = 0.2 if sys.stderr.isatty() else 5.0
+    return tqdm(desc=label, total=total, unit=f" {unit}", leave=False, delay=max(2.0, interval), mininterval=interval)

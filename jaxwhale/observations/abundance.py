@@ -1,0 +1,73 @@
+"""Lognormal observations of abundance: surveys (q = 1) and indices."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxwhale.dynamics.base import Trajectory
+from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.values import TINY, Setting, Values, resolve, resolve_all
+from jaxwhale.observations.base import Observation
+from jaxwhale.observations.noise import Correlation, LogNormal
+
+
+@pytree
+class Abundance(Observation):
+    """The variance is `variance` (data), else `sigma` squared (parameters), else estimated in closed form."""
+
+    component: str = static()
+    areas: Array  # [row, area]
+    q: tuple[Setting, ...] | None = static()  # by series; None for the closed form
+    variance: Array | None
+    sigma: tuple[Setting, ...] | None = static()
+    additional_variance: tuple[Setting, ...] | None = static()
+    correlation: Correlation | None
+
+    @property
+    def estimated_variances(self) -> int:
+        return len(self.labels) if self.variance is None and self.sigma is None else 0
+
+    @property
+    def closed_form_names(self) -> list[str]:
+        return [f"q_{label}" for label in self.labels if self.q is None] + super().closed_form_names
+
+    def noise(self, trajectory: Trajectory, values: Values) -> LogNormal:
+        return self._noise_and_closed_forms(trajectory, values)[0]
+
+    def closed_forms(self, trajectory: Trajectory, values: Values) -> dict[str, Array]:
+        return self._noise_and_closed_forms(trajectory, values)[1]
+
+    def _noise_and_closed_forms(self, trajectory: Trajectory, values: Values) -> tuple[LogNormal, dict[str, Array]]:
+        known = jnp.ones_like(self.observed) if self.variance is None else self.variance
+        variance = known if self.sigma is None else (resolve_all(self.sigma, values) ** 2)[self.series]
+        if self.additional_variance is not None:
+            variance = variance + resolve_all(self.additional_variance, values)[self.series]
+        log_abundance = jnp.log(trajectory.at(self.component, self.years, self.areas) + TINY)
+        log_ratio = jnp.log(self.observed) - log_abundance
+        closed_forms = {}
+        if self.q is None:
+            log_q = self.series_mean(log_ratio, 1 / variance)
+            closed_forms |= {f"q_{label}": jnp.exp(log_q[i]) for i, label in enumerate(self.labels)}
+        else:
+            log_q = jnp.log(jnp.stack([resolve(q, values) for q in self.q]))
+        if self.estimated_variances:
+            spread = jnp.sqrt(self.series_mean((log_ratio - log_q[self.series]) ** 2) + 1e-20)
+            sigmas = self.held("sigma", spread, values)
+            variance = (jnp.stack(list(sigmas.values())) ** 2)[self.series]
+            closed_forms |= sigmas
+        return LogNormal(log_abundance + log_q[self.series], variance, known, self.correlation), closed_forms
+
+
+def correlation_by_year(covariance: np.ndarray, years: np.ndarray, series: np.ndarray) -> Correlation:
+    """Factor, for each year, the correlations of the series present in it."""
+    deviation = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(deviation, deviation)
+    partners = np.zeros((len(years), len(covariance)), int)
+    colour, whiten = np.zeros(partners.shape), np.zeros(partners.shape)
+    for year in np.unique(years):
+        rows = np.flatnonzero(years == year)
+        factor = np.linalg.cholesky(correlation[np.ix_(series[rows], series[rows])])
+        partners[rows, : len(rows)] = rows
+        colour[rows, : len(rows)] = factor
+        whiten[rows, : len(rows)] = np.linalg.inv(factor)
+    return Correlation._make((partners, colour, whiten))
