@@ -1,0 +1,1 @@
+"""Projections under future catches, and the objectives that they are judged by."""

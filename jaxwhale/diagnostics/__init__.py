@@ -1,0 +1,1 @@
+"""Checks of a fitted assessment. Peels and replicates reuse the compiled fit."""

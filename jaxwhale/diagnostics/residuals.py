@@ -1,0 +1,58 @@
+"""Residuals by series, and tests of their pattern and size."""
+
+from collections.abc import Iterator
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxwhale.inference.describe import Description
+from jaxwhale.model.assessment import Assessment
+
+
+class Series(NamedTuple):
+    """In order of year. Small counts are summed by year."""
+
+    observation: str
+    label: str
+    lognormal: bool
+    years: np.ndarray
+    observed: np.ndarray
+    predicted: np.ndarray
+    residuals: np.ndarray
+
+
+def series_of(model: Assessment, description: Description) -> Iterator[Series]:
+    for i, observation in enumerate(model.observations):
+        for number, label in enumerate(observation.labels):
+            rows = np.flatnonzero(np.asarray(observation.series) == number)
+            rows = rows[np.argsort(np.asarray(observation.years)[rows], kind="stable")]
+            columns = (observation.years, observation.observed, description.predicted[i], description.residuals[i])
+            years, observed, predicted, residuals = (np.asarray(column)[rows] for column in columns)
+            if observation.counts:
+                years, group = np.unique(years, return_inverse=True)
+                observed, predicted = np.bincount(group, observed), np.bincount(group, predicted)
+                residuals = (observed - predicted) / np.sqrt(predicted)
+            lognormal = bool(np.isfinite(description.log_sds[i]).all())
+            yield Series(observation.name, label, lognormal, years, observed, predicted, residuals)
+
+
+def runs_test(residuals: np.ndarray) -> tuple[int, float]:
+    """The runs of equal sign, and the exact chance of so few (Wald and Wolfowitz). NaN if one sign is absent."""
+    signs = residuals[residuals != 0] > 0
+    above, below = int(signs.sum()), int((~signs).sum())
+    runs = 1 + int((signs[1:] != signs[:-1]).sum())
+    if not above or not below:
+        return runs, np.nan
+
+    def orders(count: int) -> int:
+        more, fewer = (count + 1) // 2 - 1, count // 2 - 1
+        return comb(above - 1, more) * comb(below - 1, fewer) + comb(above - 1, fewer) * comb(below - 1, more)
+
+    return runs, sum(map(orders, range(2, runs + 1))) / comb(above + below, above)
+
+
+def size_test(residuals: np.ndarray) -> tuple[float, float]:
+    """The root mean square, which should be near 1, and the chi-squared chance of one so large."""
+    return float(np.sqrt(np.mean(residuals**2))), float(chdtrc(len(residuals), (residuals**2).sum()))

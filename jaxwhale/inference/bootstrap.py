@@ -1,0 +1,198 @@
+"""Lower confidence bounds from simulated distributions of the deviance."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxwhale.inference import line_search
+from jaxwhale.inference.maximum_likelihood import Optimum, best_of, estimate_at, fit_from
+from jaxwhale.inference.replicates import REAL_DATA, Hypothesis, Outcome, fit_replicates, replicate_deviances
+from jaxwhale.model.assessment import Assessment
+from jaxwhale.numerics.workers import progress, spread
+
+LEVELS = (0.025, 0.05, 0.1, 0.5)
+_FIRST_GRID, _FULL_GRID = 12, 20
+_HOPELESS = 30.0  # an observed deviance beyond which the grid need not go
+_SURVEY = 40
+
+
+class Store(Protocol):
+    """Where finished chunks are kept, so that a killed run can resume."""
+
+    def load(self, value: float, numbers: range) -> tuple[np.ndarray, np.ndarray] | None: ...
+
+    def save(self, value: float, numbers: range, deviances: np.ndarray, outcomes: np.ndarray) -> None: ...
+
+
+class GridPoint(NamedTuple):
+    value: float
+    held: Optimum  # the fit to the real data at this value
+    deviances: np.ndarray  # empty where the value is impossible for the real data
+    outcomes: np.ndarray
+
+    def tally(self, outcome: Outcome) -> int:
+        return int((self.outcomes == outcome).sum())
+
+    def quantile(self, probability: float) -> float:
+        """Infinite deviances count; fits that failed do not."""
+        deviances = self.deviances[self.outcomes != Outcome.FAILED]
+        return float(np.quantile(deviances, probability, method="higher")) if len(deviances) else np.nan
+
+
+class Crossing(NamedTuple):
+    value: float  # NaN if the grid does not hold it
+    between: tuple[float, float] | None
+    lower_stretch: tuple[float, ...]  # values below the bound that are not rejected either
+
+
+class DevianceTest:
+    """The real data's deviance in one parameter, and its simulated distribution at any value."""
+
+    def __init__(self, model: Assessment, position: int, best: Optimum, dispersion_at: float | None) -> None:
+        self.model, self.position, self.best = model, position, best
+        self.fits: dict[float, Optimum] = {}
+        self.closed_forms = self._closed_forms(best)
+        if line_search.applies(model, position):
+            self._search_globally()
+        self.closed_forms = self._closed_forms(self.best if dispersion_at is None else self.held(dispersion_at))
+
+    @property
+    def estimate(self) -> float:
+        return float(self.best.theta[self.position])
+
+    def held(self, value: float) -> Optimum:
+        if value not in self.fits:
+            starts = [self.best]
+            if usable := [other for other, fit in self.fits.items() if fit.feasible]:
+                starts.append(self.fits[min(usable, key=lambda other: abs(other - value))])
+            self.fits[value] = best_of([fit_from(self.model, start.theta, (self.position, value)) for start in starts])
+            if self.fits[value].feasible and self.fits[value].nll < self.best.nll - 1e-6:
+                self.best = best_of([self.fits[value], fit_from(self.model, self.fits[value].theta)])
+        return self.fits[value]
+
+    def observed(self, value: float) -> float:
+        held = self.held(value)
+        return max(2 * float(held.nll - self.best.nll), 0.0) if held.feasible else np.inf
+
+    def lowest(self, deviance: float) -> float:
+        """Going down from the estimate: the last value that is possible and has no more than this deviance."""
+        lower, scale = (
+            float(np.asarray(a)[self.position]) for a in (self.model.parameters.lower, self.model.parameters.scale)
+        )
+        inside, step = self.estimate, 0.02 * np.hypot(scale, self.estimate)
+        for _ in range(60):
+            outside = max(inside - min(step, 0.15 * np.hypot(scale, inside)), lower)
+            if self.observed(outside) > deviance:
+                break
+            if outside == lower:
+                return lower
+            inside, step = outside, 1.5 * step
+        for _ in range(14):
+            middle = (inside + outside) / 2
+            inside, outside = (inside, middle) if self.observed(middle) > deviance else (middle, outside)
+        return inside
+
+    def profile_bound(self, level: float) -> float:
+        """The one-sided chi-squared bound."""
+        return self.estimate if level >= 0.5 else self.lowest(float(ndtri(level)) ** 2)
+
+    def first_grid(self) -> list[float]:
+        """Evenly spaced along the curve of the observed deviance, so dense where it is steep."""
+        low = self.lowest(_HOPELESS)
+        if low >= self.estimate:
+            return [self.estimate]
+        shares = (
+            np.r_[0, np.geomspace(1e-4, 1, _SURVEY - 1)] if np.isinf(self._below(low)) else np.linspace(0, 1, _SURVEY)
+        )
+        values = low + (self.estimate - low) * shares
+        roots = np.sqrt([min(self.observed(float(value)), _HOPELESS) for value in values[::-1]])[::-1]
+        length = np.r_[0, np.cumsum(np.abs(np.diff(roots)) + 0.5 * np.diff(shares))]
+        inner = np.interp(np.linspace(0, length[-1], _FIRST_GRID)[1:-1], length, values)
+        return sorted({low, *(_rounded(value) for value in inner if low < _rounded(value)), float(values[-1])})
+
+    def simulate(
+        self, values: Sequence[float], replicates: int, seed: int, chunk: int, store: Store | None, client: Any
+    ) -> list[GridPoint]:
+        possible = [value for value in values if self.held(value).feasible]
+        pieces = [(v, range(i, min(i + chunk, replicates))) for v in possible for i in range(0, replicates, chunk)]
+        done = {piece: saved for piece in pieces if store and (saved := store.load(*piece)) is not None}
+        waiting = [piece for piece in pieces if piece not in done]
+        tasks = [
+            (
+                self.model,
+                self.position,
+                Hypothesis(self.held(v).theta, self.closed_forms, self.best.theta),
+                seed,
+                np.array(n),
+            )
+            for v, n in waiting
+        ]
+        with progress("bootstrap", sum(len(numbers) for _, numbers in waiting), "replicates") as bar:
+            for piece, result in zip(waiting, spread(replicate_deviances, tasks, client), strict=True):
+                done[piece] = result
+                if store:
+                    store.save(*piece, *result)
+                bar.update(len(piece[1]))
+
+        def gathered(value: float, column: int) -> np.ndarray:
+            return np.concatenate([np.zeros(0), *(done[piece][column] for piece in pieces if piece[0] == value)])
+
+        return [GridPoint(v, self.held(v), gathered(v, 0), gathered(v, 1).astype(int)) for v in values]
+
+    def crossing(self, grid: list[GridPoint], probability: float) -> Crossing:
+        """The lower end of the accepted stretch that holds the estimate, by linear interpolation."""
+        below = [point for point in grid if point.value <= self.estimate][::-1]
+        slack = [p.quantile(probability) - self.observed(p.value) if len(p.deviances) else -np.inf for p in below]
+        rejected = next((i for i, room in enumerate(slack) if not room >= 0), None)
+        if rejected is None:
+            return Crossing(np.nan, None, ())
+        stretch = tuple(
+            point.value for point, room in zip(below[rejected:], slack[rejected:], strict=True) if room >= 0
+        )
+        if rejected == 0:
+            return Crossing(np.nan, None, stretch)
+        low, high = below[rejected].value, below[rejected - 1].value
+        gap = slack[rejected - 1] - slack[rejected]
+        if np.isinf(slack[rejected]):
+            return Crossing(np.nan, (low, high), stretch)
+        return Crossing(
+            low + (high - low) * (-slack[rejected] / gap if np.isfinite(gap) else 0.0), (low, high), stretch
+        )
+
+    def refinements(self, grid: list[GridPoint]) -> list[float]:
+        """The middles of the intervals that hold a bound, the most used bounds first."""
+        values: list[float] = []
+        for level in (0.05, 0.1, 0.025, 0.5):
+            if between := self.crossing(grid, 1 - level).between:
+                middle = _rounded(sum(between) / 2)
+                if between[0] < middle < between[1] and middle not in values:
+                    values.append(middle)
+        return values[: max(_FULL_GRID - len(grid), 0)]
+
+    def _below(self, value: float) -> float:
+        """The deviance at the nearest value already tried below this one."""
+        lower = [other for other in self.fits if other < value]
+        return self.observed(max(lower)) if lower else 0.0
+
+    def _search_globally(self) -> None:
+        hypothesis = Hypothesis(self.best.theta, self.closed_forms, self.best.theta)
+        pair, _ = fit_replicates(self.model, self.position, hypothesis, 0, np.array([REAL_DATA]))
+        if pair.free_nll[0] < self.best.nll - 1e-3:
+            theta = np.asarray(pair.free_theta[0])
+            held = fit_from(self.model, theta, (self.position, float(theta[self.position])))
+            self.best = best_of([self.best, held, fit_from(self.model, theta)])
+
+    def _closed_forms(self, optimum: Optimum) -> dict[str, np.ndarray]:
+        return estimate_at(self.model, optimum).description.closed_forms
+
+
+def monte_carlo_probabilities(level: float, replicates: int) -> tuple[float, float]:
+    """The quantiles that give a 95% interval for the bound: first its low end, then its high end."""
+    half = 1.96 * np.sqrt(level * (1 - level) / replicates)
+    return min(1 - level + half, 1.0), max(1 - level - half, 0.0)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.5g}")

@@ -1,0 +1,56 @@
+"""How often the lower bounds lie below the truth, in data simulated from a known value."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from jaxwhale.inference.bootstrap import DevianceTest, GridPoint
+from jaxwhale.inference.maximum_likelihood import best_of, fit_from
+from jaxwhale.inference.replicates import Hypothesis, Outcome, replicate_deviances, replicate_key, simulate
+from jaxwhale.model.assessment import Assessment
+
+_CHECKPOINTS = np.array([0, 0.01, 0.04, 0.15, 0.45])  # shares of the way from the truth to the estimate
+_NEVER_REJECTED = 1.0  # a deviance far under any simulated quantile in use, if the level is 0.1 or less
+
+
+class Trial(NamedTuple):
+    usable: bool  # false if the simulated stock crashed or no fit was feasible
+    bootstrap_covers: bool
+    profile_covers: bool
+    failures: int
+
+
+def coverage_trial(
+    model: Assessment,
+    position: int,
+    truth: Hypothesis,
+    dispersion_at: float | None,
+    level: float,
+    replicates: int,
+    seed: int,
+    number: int,
+) -> Trial:
+    """A bound lies below the truth if nothing is rejected between the truth and the estimate."""
+    data, crashed = simulate(model, replicate_key(seed, number), truth.theta, truth.closed_forms)
+    model = model.with_data(data)
+    best = best_of([fit_from(model, start) for start in (truth.theta, truth.estimate)])
+    if jax.device_get(crashed) or not best.feasible:
+        return Trial(False, False, False, 0)
+    test = DevianceTest(model, position, best, dispersion_at)
+    true_value = float(truth.theta[position])
+    if test.estimate <= true_value:
+        return Trial(True, True, True, 0)
+    values = [float(value) for value in true_value + _CHECKPOINTS * (test.estimate - true_value)]
+    observed = [test.observed(value) for value in values]
+    inner_seed, failures, covers = int(np.random.default_rng((seed, number)).integers(2**62)), 0, True
+    for value, deviance in zip(values, observed, strict=True):
+        if np.isinf(deviance):
+            covers = False
+        elif covers and (deviance > _NEVER_REJECTED or level > 0.1):
+            hypothesis = Hypothesis(test.held(value).theta, test.closed_forms, test.best.theta)
+            results = replicate_deviances(model, position, hypothesis, inner_seed, np.arange(replicates))
+            point = GridPoint(value, test.held(value), *results)
+            covers, failures = deviance <= point.quantile(1 - level), failures + point.tally(Outcome.FAILED)
+    return Trial(True, covers, max(observed) <= float(ndtri(level)) ** 2, failures)

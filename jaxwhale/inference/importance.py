@@ -1,0 +1,204 @@
+"""Sampling-importance-resampling in constant memory, and the evidence that comes with it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import gammaln, logsumexp
+
+from jaxwhale.errors import AssessmentError
+from jaxwhale.inference.density import dimension, draw_prior, weigh
+from jaxwhale.model.assessment import Assessment, Status
+from jaxwhale.numerics.workers import call_compiled, progress, spread
+
+CHUNK = 4096
+_PILOT_CHUNKS, _MOST_PILOT_CHUNKS = 2, 50
+_PRIOR_SHARE = 0.1  # of an adapted proposal: it bounds the weights by ten times the likelihood
+_DEGREES = 6
+_ADAPTATION_ROUNDS = 30
+_USEFUL_PRIOR = 0.03  # the least effective share of prior draws at which `auto` keeps them
+_PILOT, _ADAPT, _MAIN, _RESAMPLE = range(4)  # random streams
+
+Choice = Literal["auto", "prior", "adapted"]
+
+
+class StudentT(NamedTuple):
+    centre: np.ndarray
+    factor: np.ndarray
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        normal = rng.standard_normal((count, len(self.centre))) / np.sqrt(
+            rng.chisquare(_DEGREES, (count, 1)) / _DEGREES
+        )
+        return self.centre + np.einsum("ij,nj->ni", self.factor, normal)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        size = len(self.centre)
+        inverse = solve_triangular(self.factor, np.eye(size), lower=True)
+        distance = (np.einsum("ij,nj->ni", inverse, points - self.centre) ** 2).sum(1)
+        constant = gammaln((_DEGREES + size) / 2) - gammaln(_DEGREES / 2) - size / 2 * np.log(_DEGREES * np.pi)
+        return constant - np.log(np.diag(self.factor)).sum() - (_DEGREES + size) / 2 * np.log1p(distance / _DEGREES)
+
+
+class Draws(NamedTuple):
+    points: np.ndarray
+    log_weights: np.ndarray
+    log_likelihood: np.ndarray
+    status: np.ndarray  # -1 outside the bounds
+
+    @property
+    def valid(self) -> np.ndarray:
+        return self.status == Status.VALID
+
+    def counts(self) -> np.ndarray:
+        """By status."""
+        return np.bincount(self.status[self.status >= 0], minlength=len(Status))
+
+
+@dataclass
+class Tally:
+    """Running totals, and a reservoir that is at all times a weighted resample of every draw so far."""
+
+    points: np.ndarray
+    origins: np.ndarray  # the number of the draw in each slot
+    counts: np.ndarray
+    proposal: str
+    draws: int = 0
+    log_sum: float = -np.inf
+    log_sum_of_squares: float = -np.inf
+    log_largest: float = -np.inf
+    best_log_likelihood: float = -np.inf
+
+    @property
+    def ess(self) -> float:
+        return float(np.exp(2 * self.log_sum - self.log_sum_of_squares)) if np.isfinite(self.log_sum) else 0.0
+
+    @property
+    def log_evidence(self) -> float:
+        return self.log_sum - np.log(self.draws)
+
+    @property
+    def log_evidence_error(self) -> float:
+        return float(np.sqrt(max(1 / self.ess - 1 / self.draws, 0)))
+
+    @property
+    def largest_weight(self) -> float:
+        return float(np.exp(self.log_largest - self.log_sum))
+
+    def add(self, chunk: Draws, rng: np.random.Generator) -> None:
+        if chunk.valid.any():
+            largest = chunk.log_weights.max()
+            weights = np.exp(chunk.log_weights - largest)
+            log_sum = largest + np.log(weights.sum())
+            self.log_sum = np.logaddexp(self.log_sum, log_sum)
+            self.log_sum_of_squares = np.logaddexp(self.log_sum_of_squares, 2 * largest + np.log((weights**2).sum()))
+            self.log_largest = max(self.log_largest, largest)
+            self.best_log_likelihood = max(self.best_log_likelihood, chunk.log_likelihood.max())
+            slots = np.flatnonzero(rng.random(len(self.points)) < np.exp(log_sum - self.log_sum))
+            picks = rng.choice(len(weights), len(slots), p=weights / weights.sum())
+            self.points[slots], self.origins[slots] = chunk.points[picks], self.draws + picks
+        self.draws += len(chunk.points)
+        self.counts += chunk.counts()
+
+
+def draw_chunk(model: Assessment, proposal: StudentT | None, stream: tuple[int, ...]) -> Draws:
+    """From the prior, or from its mixture with `proposal`. The stream alone decides the draws."""
+    rng = np.random.default_rng(stream)
+    points = draw_prior(model, rng, CHUNK)
+    if proposal is not None:
+        points = np.where(rng.random((CHUNK, 1)) < _PRIOR_SHARE, points, proposal.sample(rng, CHUNK))
+    inside = np.isfinite(points).all(1)
+    points = np.where(inside[:, None], points, 0.0)
+    log_likelihood, log_prior, status = call_compiled(weigh, model, points)
+    status = np.where(inside & np.isfinite(log_prior), status, -1)
+    log_prior = np.where(status >= 0, log_prior, 0.0)
+    log_proposal = log_prior + jax.device_get(model.parameters.log_prior_mass).sum()
+    if proposal is not None:
+        log_proposal = np.logaddexp(
+            np.log(_PRIOR_SHARE) + log_proposal, np.log(1 - _PRIOR_SHARE) + proposal.log_density(points)
+        )
+    log_likelihood = np.where(status == Status.VALID, log_likelihood, -np.inf)
+    return Draws(points, log_likelihood + log_prior - log_proposal, log_likelihood, status)
+
+
+def _chunks(
+    model: Assessment, proposal: StudentT | None, stream: tuple[int, ...], numbers: range, client: Any = None
+) -> Iterator[Draws]:
+    return spread(draw_chunk, ((model, proposal, (*stream, number)) for number in numbers), client)
+
+
+def _joined(chunks: list[Draws]) -> Draws:
+    return Draws(*(np.concatenate(parts) for parts in zip(*chunks, strict=True)))
+
+
+def pilot(model: Assessment, seed: int) -> Draws:
+    """Prior draws, enough of them valid to start from. They also show the realised prior."""
+    chunks: list[Draws] = []
+    while len(chunks) < _MOST_PILOT_CHUNKS and sum(chunk.valid.sum() for chunk in chunks) < 200:
+        chunks += _chunks(model, None, (seed, _PILOT), range(len(chunks), len(chunks) + _PILOT_CHUNKS))
+    draws = _joined(chunks)
+    if not draws.valid.any():
+        counts = draws.counts()
+        raise AssessmentError(
+            f"None of {len(draws.points):,} draws from the prior is possible: the catches crash the stock in "
+            f"{counts[Status.CRASHED]:,}, the backwards method has no solution in {counts[Status.NO_SOLUTION]:,}, "
+            f"{counts[Status.BEYOND_LIMIT]:,} break a limit and {counts[Status.NOT_FINITE]:,} are not finite. "
+            "There is no posterior. Check the priors (that of K first), the limits and the units of the catch."
+        )
+    return draws
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    return float(np.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights)))
+
+
+def tempered_fit(draws: Draws, wanted: float) -> tuple[StudentT, bool]:
+    """Match moments, with the weights flattened until `wanted` draws count. Also says if none was needed."""
+    points, log_weights = draws.points[draws.valid], draws.log_weights[draws.valid]
+    power = 1.0
+    while effective_size(power * log_weights) < min(wanted, len(points) / 2):
+        power *= 0.8
+    weights = np.exp(power * log_weights - logsumexp(power * log_weights))
+    centre = weights @ points
+    covariance = ((points - centre).T * weights) @ (points - centre)
+    if len(points) <= 2 * len(centre):
+        covariance += 0.01 * np.eye(len(centre))
+    return StudentT(centre, np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance)))), power == 1
+
+
+def adapt(model: Assessment, draws: Draws, seed: int, client: Any) -> StudentT:
+    """Move a proposal from the prior to the posterior by repeated importance sampling. NUTS has no part in it."""
+    wanted, settled_rounds = max(150, 15 * dimension(model)), 0
+    with progress("adapting the proposal", _ADAPTATION_ROUNDS, "rounds") as bar:
+        for number in range(_ADAPTATION_ROUNDS):
+            proposal, settled = tempered_fit(draws, wanted)
+            settled_rounds += settled
+            if settled_rounds == 2:
+                break
+            following = _joined(list(_chunks(model, proposal, (seed, _ADAPT, number), range(_PILOT_CHUNKS), client)))
+            draws = following if following.valid.any() else draws
+            bar.update()
+    return proposal
+
+
+def importance_sample(
+    model: Assessment, prior: Draws, choice: Choice, size: int, min_ess: float, max_draws: int, seed: int, client: Any
+) -> Tally:
+    """Draw until the weights have `min_ess` effective draws, or `max_draws` are spent."""
+    if choice == "auto":
+        choice = "prior" if effective_size(prior.log_weights) > _USEFUL_PRIOR * len(prior.points) else "adapted"
+    proposal = adapt(model, prior, seed, client) if choice == "adapted" else None
+    tally = Tally(np.zeros((size, dimension(model))), np.zeros(size, int), np.zeros(len(Status), int), choice)
+    rng = np.random.default_rng((seed, _RESAMPLE))
+    with progress("importance sampling", int(min(min_ess, max_draws)), "effective draws") as bar:
+        for chunk in _chunks(model, proposal, (seed, _MAIN), range(-(-max_draws // CHUNK)), client):
+            tally.add(chunk, rng)
+            bar.update(max(min(int(tally.ess), bar.total or 0) - bar.n, 0))
+            if tally.ess >= min_ess:
+                break
+    if tally.ess == 0:
+        raise AssessmentError(f"None of {tally.draws:,} draws was possible. Raise max_draws, or check the priors.")
+    return tally

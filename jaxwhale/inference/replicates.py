@@ -1,0 +1,128 @@
+"""Simulate data at a tested value and refit, for the distribution of the deviance."""
+
+from enum import IntEnum
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxwhale.inference import line_search
+from jaxwhale.inference.line_search import Pair
+from jaxwhale.inference.maximum_likelihood import optimise
+from jaxwhale.model.assessment import Assessment
+from jaxwhale.numerics.pytree import select
+from jaxwhale.numerics.workers import call_compiled
+
+REAL_DATA = -1  # in place of a replicate's number
+_BATCH = 50
+_RETRIES = 2
+
+
+class Outcome(IntEnum):
+    CONVERGED = 0
+    RETRIED = 1  # and then converged
+    FAILED = 2
+    IMPOSSIBLE = 3  # the replicate's catches crash the stock at the tested value
+
+
+class Hypothesis(NamedTuple):
+    theta: np.ndarray  # the fit to the real data at the tested value
+    closed_forms: dict[str, np.ndarray]  # the variances to simulate with
+    estimate: np.ndarray  # the free fit to the real data: one more start
+
+
+@jax.jit
+def simulate(
+    model: Assessment, key: Array, theta: Array, closed_forms: dict[str, Array]
+) -> tuple[tuple[Array, ...], Array]:
+    """One data set, with new process errors, and whether its stock crashed."""
+    effect_key, data_key = jax.random.split(key)
+    effects = jax.random.normal(effect_key, (model.effect_count,))
+    values, miss = model.solve(theta, effects)
+    data, crashed = model.simulate(data_key, closed_forms | values, effects)
+    return data, crashed | (miss > 0)
+
+
+@jax.jit
+def replicate_key(seed: Array | int, number: Array | int) -> Array:
+    """It depends on nothing else, so neither chunks, devices nor the tested value change a replicate's luck."""
+    return jax.random.fold_in(jax.random.key(seed), number)
+
+
+def _fit_pair_locally(model: Assessment, position: int, hypothesis: Hypothesis, key: Array, effort: Array) -> Pair:
+    """The held fit, then free fits from it and from the estimate. Retries jitter the starts."""
+    parameters, theta = model.parameters, jnp.asarray(hypothesis.theta)
+    own = jnp.arange(len(theta)) == position
+    jitter = 0.1 * effort * jax.random.normal(jax.random.fold_in(key, effort), theta.shape)
+
+    def one_fit(held_theta: Array, stage: Array) -> tuple[Array, tuple]:
+        start = jnp.where(stage == 2, hypothesis.estimate, held_theta)
+        start = parameters.from_search(parameters.to_search(start) + jitter * (stage != 1))
+        lower, upper = (jnp.where(own & (stage == 0), theta, bound) for bound in (parameters.lower, parameters.upper))
+        found = optimise(model, start, lower, upper, True)
+        nll = jnp.where(found.feasible, found.nll, jnp.inf)
+        return jnp.where(stage == 0, found.theta, held_theta), (found.theta, nll, found.converged)
+
+    _, (thetas, nll, converged) = lax.scan(one_fit, theta, jnp.arange(3))
+    best = 1 + jnp.argmin(nll[1:] + jnp.where(converged[1:], 0.0, 1e-5))
+    return Pair(thetas[0], nll[0], thetas[best], nll.min(), converged[0] & converged[best])
+
+
+@partial(jax.jit, static_argnames="position")
+def fit_batch(
+    model: Assessment, hypothesis: Hypothesis, seed: Array, numbers: Array, count: Array, effort: Array, position: int
+) -> Pair:
+    """The first `count` of `numbers`. They run one after another, so each search stops as soon as it is done."""
+
+    def one(number: Array) -> Pair:
+        key = replicate_key(seed, jnp.maximum(number, 0))
+        data, crashed = simulate(model, key, hypothesis.theta, hypothesis.closed_forms)
+        real = number == REAL_DATA
+        replicate = model.with_data(select(real, tuple(o.observed for o in model.observations), data))
+        if line_search.applies(model, position):
+            pair = line_search.fit_pair(replicate, position, jnp.asarray(hypothesis.theta), effort)
+        else:
+            pair = _fit_pair_locally(replicate, position, hypothesis, key, effort)
+        return pair._replace(held_nll=jnp.where(crashed & ~real, jnp.inf, pair.held_nll))
+
+    def fill(i: Array, pairs: Pair) -> Pair:
+        return Pair(*(column.at[i].set(entry) for column, entry in zip(pairs, one(numbers[i]), strict=True)))
+
+    thetas, nll = jnp.zeros((len(numbers), len(hypothesis.theta))), jnp.zeros(len(numbers))
+    return lax.fori_loop(0, count, fill, Pair(thetas, nll, thetas, nll, jnp.zeros(len(numbers), bool)))
+
+
+def fit_replicates(
+    model: Assessment, position: int, hypothesis: Hypothesis, seed: int, numbers: np.ndarray
+) -> tuple[Pair, np.ndarray]:
+    """Fits and outcomes. Failures are tried again with more effort."""
+
+    def attempt(numbers: np.ndarray, effort: int) -> list[np.ndarray]:
+        parts = []
+        for batch in np.split(numbers, range(_BATCH, len(numbers), _BATCH)):
+            padded = np.pad(batch, (0, _BATCH - len(batch)))
+            pairs = call_compiled(fit_batch, model, hypothesis, seed, padded, len(batch), effort, position)
+            parts.append([np.asarray(column)[: len(batch)] for column in pairs])
+        return [np.concatenate(columns) for columns in zip(*parts, strict=True)]
+
+    columns = attempt(numbers, 0)
+    pairs = Pair._make(columns)
+    retried = ~pairs.converged & np.isfinite(pairs.held_nll)
+    for effort in range(1, _RETRIES + 1):
+        if (failed := retried & ~pairs.converged).any():
+            for column, again in zip(columns, attempt(numbers[failed], effort), strict=True):
+                column[failed] = again
+    conditions = [~np.isfinite(pairs.held_nll), ~pairs.converged, retried]
+    return pairs, np.select(conditions, [Outcome.IMPOSSIBLE, Outcome.FAILED, Outcome.RETRIED], Outcome.CONVERGED)
+
+
+def replicate_deviances(
+    model: Assessment, position: int, hypothesis: Hypothesis, seed: int, numbers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Deviances and outcomes. The free fit includes the held one, so no deviance is negative."""
+    pairs, outcomes = fit_replicates(model, position, hypothesis, seed, numbers)
+    with np.errstate(invalid="ignore"):
+        return np.where(outcomes == Outcome.IMPOSSIBLE, np.inf, 2 * (pairs.held_nll - pairs.free_nll)), outcomes
