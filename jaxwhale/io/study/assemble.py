@@ -1,0 +1,308 @@
+"""Put the sections of one scenario together, and check them against each other."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import jax
+import numpy as np
+from pydantic import Field
+
+from jaxwhale.advice.projection import Plan
+from jaxwhale.errors import InputError, suggestion
+from jaxwhale.io.study import dynamics as dynamics_sections
+from jaxwhale.io.study import fields, observations
+from jaxwhale.io.study.advice import LimitSection, ProjectionSection, QuantitySection
+from jaxwhale.io.study.catches import CatchSection
+from jaxwhale.io.study.fields import Number, Reading, Section
+from jaxwhale.io.study.parameters import Free, TargetSection, build_parameters, read_parameters
+from jaxwhale.io.study.probe import probe_dynamics, probe_observation
+from jaxwhale.io.study.recaptures import CaptureRecaptureSection, TagsSection
+from jaxwhale.io.study.sex_ratio import SexRatioSection
+from jaxwhale.io.study.sources import Context, Files
+from jaxwhale.io.tables import TableOptions
+from jaxwhale.limits import MAX_RANDOM_EFFECTS, MAX_REPLICATES
+from jaxwhale.model.assessment import Assessment
+from jaxwhale.model.backwards import Backwards
+from jaxwhale.model.catches import CatchSeries
+from jaxwhale.model.quantities import Quantity
+from jaxwhale.observations.abundance import Abundance
+from jaxwhale.observations.base import Observation
+from jaxwhale.observations.custom import Custom
+
+OBSERVATION_KINDS: dict[str, type[observations.ObservationSection]] = {
+    "survey": observations.SurveySection,
+    "index": observations.IndexSection,
+    "tags": TagsSection,
+    "capture-recapture": CaptureRecaptureSection,
+    "sex-ratio": SexRatioSection,
+    "custom": observations.CustomSection,
+}
+Step = Literal["fit", "sample", "sir", "project", "bounds", "diagnose"]
+_MOST_NESTED = 4
+
+
+class ProcessErrorSection(Section):
+    sigma: fields.NonNegative
+
+
+class BoundsSection(Section):
+    parameter: str | None = None
+    dispersion_at: Number | None = None
+    replicates: Annotated[int, Field(ge=20, le=MAX_REPLICATES)] = 1000
+
+
+class RunSection(Section):
+    steps: tuple[Step, ...] = ("fit", "sample", "project", "diagnose")
+    profile: tuple[str, ...] = ()
+    show: tuple[str, ...] = ()  # the quantities of the overview and the plots
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+
+
+class StudySection(Section):
+    title: str = ""
+    source: str = ""
+    description: str = ""
+    notes: tuple[str, ...] = ()
+    synthetic: bool = False
+    unit: str = "whales"
+    years: fields.Years
+    dynamics: dict[str, Any]
+    catches: dict[str, Any] = {}
+    observations: dict[str, Any] = {}
+    parameters: dict[str, Any] = {}
+    backwards: dict[str, Any] = {}
+    process_error: Any = None
+    derived: dict[str, Any] = {}
+    limits: dict[str, Any] = {}
+    projection: Any = {}
+    bounds: BoundsSection = BoundsSection.model_construct()
+    run: RunSection = RunSection.model_construct()
+    published: TableOptions | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    settings: StudySection
+    assessment: Assessment
+    plan: Plan
+    free: dict[str, Free]
+    names: tuple[str, ...]  # of everything that is estimated, in the order to show it
+    components: tuple[str, ...]  # of abundance
+    warnings: tuple[str, ...]
+    understood: tuple[str, ...]
+
+
+def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str, float]) -> Scenario:
+    reading = Reading(source)
+    study = reading.parse(StudySection, raw, "")
+    context = None
+    with reading.collecting():
+        section = reading.parse_kind(dynamics_sections.KINDS, study.dynamics, "dynamics")
+        context = Context(reading, files, study.years, section.build(reading))
+    catches = _read_catches(study, reading, context)
+    seen = _read_observations(study, reading, context)
+    sigma = None
+    with reading.collecting():
+        if study.process_error is not None:
+            sigma = reading.parse(ProcessErrorSection, study.process_error, "process_error").sigma
+    targets = _parse_all(TargetSection, study.backwards, "backwards", reading)
+    limits = [
+        limit
+        for name, s in _parse_all(LimitSection, study.limits, "limits", reading).items()
+        for limit in s.build(name)
+    ]
+    # Fixing a parameter that would be solved for takes it out of the backwards method.
+    declared = dict(study.parameters) | {name: fix[name] for name in targets if name in fix}
+    targets = {name: target for name, target in targets.items() if name not in fix}
+    fixed, free = read_parameters(declared, fix, reading)
+    parameters = [*declared, *targets]
+    names_resolve = _check_parameter_names(study, parameters, fix, reading)
+    if context is None or not names_resolve:
+        raise InputError(*dict.fromkeys(reading.problems))
+
+    series, components = [], []
+    with reading.collecting():
+        series, components = probe_dynamics(context.dynamics, parameters, reading)
+        for observation in seen:
+            if isinstance(observation, Custom):
+                probe_observation(observation, context.dynamics, parameters, study.years, reading)
+    derived = _read_derived(study, parameters, context)
+    closed_forms = [name for observation in seen for name in observation.closed_form_names]
+    names = (*free, *targets, *derived, *closed_forms)
+    with reading.collecting():
+        projection = reading.parse(ProjectionSection, study.projection, "projection")
+        plan = projection.build(context, [*parameters, *study.derived, *closed_forms], context.dynamics.reference_names)
+    with reading.collecting():
+        backwards = _build_backwards(targets, context)
+    for component, place in context.components:
+        if series and component not in series:
+            reading.problems.append(
+                reading.message(place, f"these dynamics have no '{component}'. {suggestion(component, series)}")
+            )
+    _check_references(study, [*parameters, *study.derived], closed_forms, reading)
+    if sigma is not None:
+        _check_process_error(study, seen, reading)
+    reading.finish()
+
+    used = {use.name for use in reading.uses}
+    context.warnings += [f"Nothing in this scenario uses the parameter '{n}'." for n in (*free, *fix) if n not in used]
+    driving = {use.name for use in reading.uses if not use.place.startswith(("observations", "limits"))}
+    assessment = Assessment(
+        first_year=study.years[0],
+        last_year=study.years[1],
+        dynamics=context.dynamics,
+        catches=tuple(catches),
+        observations=tuple(seen),
+        parameters=build_parameters(fixed, free),
+        backwards=backwards,
+        process_sigma=sigma,
+        derived=tuple(derived.items()),
+        limits=tuple(limits),
+        drivers=tuple(name for name in free if name in driving),
+    )
+    outline = [
+        f"years {study.years[0]}-{study.years[1]}; {study.dynamics['kind']} dynamics; areas: {', '.join(context.dynamics.areas)}",
+        *context.understood,
+        *(line for observation in seen for line in _outline(observation)),
+    ]
+    notices = (tuple(dict.fromkeys(context.warnings)), tuple(outline))
+    return Scenario(study, jax.device_put(assessment), plan, free, names, tuple(components), *notices)
+
+
+def _outline(observation: Observation) -> list[str]:
+    """Ranges show at a glance a number that was misread or typed in the wrong unit."""
+    lines = []
+    for number, label in enumerate(observation.labels):
+        years, values = (
+            np.asarray(column)[observation.series == number] for column in (observation.years, observation.observed)
+        )
+        line = f"observations.{observation.name}, {label}: {len(years)} values in {years.min()}-{years.max()}"
+        line += f", from {values.min():,.6g} to {values.max():,.6g}"
+        if isinstance(observation, Abundance) and observation.variance is not None:
+            spread = np.sqrt(observation.variance[observation.series == number])
+            line += (
+                f"; log sd {spread.min():.3g} to {spread.max():.3g}; compared with {observation.component} abundance"
+            )
+        lines.append(line)
+    return lines
+
+
+def _parse_all(
+    cls: type[fields.Model], raw: Mapping[str, Any], place: str, reading: Reading
+) -> dict[str, fields.Model]:
+    sections = {}
+    for name, entry in raw.items():
+        with reading.collecting():
+            sections[name] = reading.parse(cls, entry, f"{place}.{name}")
+    return sections
+
+
+def _read_catches(study: StudySection, reading: Reading, context: Context | None) -> list[CatchSeries]:
+    if "table" in study.catches:
+        raise reading.error("catches", "give each table of catches a name, as in [catches.landed].")
+    sections, catches = _parse_all(CatchSection, study.catches, "catches", reading), []
+    if context is not None:
+        for name, section in sections.items():
+            with reading.collecting():
+                catches.append(section.build(context, f"catches.{name}"))
+        shape = (study.years[1] - study.years[0] + 1, *context.dynamics.catch_shape)
+        context.recorded = sum((np.asarray(s.low if s.high is None else s.high) for s in catches), np.zeros(shape))
+        context.catches_complete = len(catches) == len(study.catches)
+    return catches
+
+
+def _read_observations(study: StudySection, reading: Reading, context: Context | None) -> list[Observation]:
+    seen = []
+    for name, raw in study.observations.items():
+        with reading.collecting():
+            section = reading.parse_kind(OBSERVATION_KINDS, raw, f"observations.{name}")
+            if context is not None:
+                seen.append(section.build(name, context))
+    return seen
+
+
+def _read_derived(study: StudySection, parameters: list[str], context: Context) -> dict[str, Quantity]:
+    derived, reading = {}, context.reading
+    for name, section in _parse_all(QuantitySection, study.derived, "derived", reading).items():
+        with reading.collecting():
+            if name in parameters:
+                raise reading.error(f"derived.{name}", "a parameter has this name already.")
+            derived[name] = section.build(context, f"derived.{name}", study.years[1], context.dynamics.reference_names)
+    return derived
+
+
+def _build_backwards(targets: dict[str, TargetSection], context: Context) -> Backwards | None:
+    if not targets:
+        return None
+    reading, (first, last) = context.reading, context.years
+    if len(targets) > _MOST_NESTED:
+        raise reading.error("backwards", f"at most {_MOST_NESTED} parameters can be solved for together.")
+    for name, target in targets.items():
+        if not first <= target.year <= last:
+            raise reading.error(
+                f"backwards.{name}.year", f"{target.year} is outside the model's years, {first} to {last}."
+            )
+        if not any(use.name == name and use.place.startswith("dynamics") for use in reading.uses):
+            raise reading.error(
+                f"backwards.{name}", "the dynamics do not use this parameter, so it cannot be solved for."
+            )
+    areas = np.array([context.area_weights(target.area, f"backwards.{name}.area") for name, target in targets.items()])
+    on_ground = np.array([context.area_weights(ground, "dynamics") for ground in context.dynamics.grounds])
+    arrays: dict[str, Any] = {
+        "areas": areas,
+        "lower": np.array([target.bounds[0] for target in targets.values()]),
+        "upper": np.array([target.bounds[1] for target in targets.values()]),
+        "allowance": 0.5 * context.recorded.sum((0, 1)) @ ((on_ground @ areas.T) == on_ground.sum(1, keepdims=True)),
+    }
+    return Backwards(
+        unknowns=tuple(targets),
+        targets=tuple(target.target for target in targets.values()),
+        years=tuple(target.year for target in targets.values()),
+        components=tuple(context.component(target.component, f"backwards.{name}") for name, target in targets.items()),
+        **arrays,
+    )
+
+
+def _check_parameter_names(
+    study: StudySection, parameters: list[str], fix: Mapping[str, float], reading: Reading
+) -> bool:
+    """Whether every name that the study uses is declared."""
+    known = [*parameters, *study.backwards]
+    unknown = [(use.place, use.name) for use in reading.uses if use.name not in known]
+    for place, name in (*unknown, *((f"fixed value of {name}", name) for name in fix if name not in known)):
+        reading.problems.append(
+            reading.message(place, f"there is no parameter '{name}'. {suggestion(name, parameters)}")
+        )
+    for name in set(study.backwards) & set(study.parameters):
+        reading.problems.append(
+            reading.message(f"backwards.{name}", "this is solved for; remove it from [parameters].")
+        )
+    return not unknown and set(known) == set(parameters)
+
+
+def _check_references(study: StudySection, names: list[str], closed_forms: list[str], reading: Reading) -> None:
+    for i, name in enumerate(closed_forms):
+        if name in (*names, *closed_forms[:i]):
+            cause = (
+                f"'{name}' is estimated in closed form, and the name is taken. Set it in its section, or rename one."
+            )
+            reading.problems.append(reading.message("observations", cause))
+    mentions = {"limits": (study.limits, names), "run.profile": (study.run.profile, names + closed_forms)}
+    if study.bounds.parameter is not None:
+        mentions["bounds.parameter"] = ((study.bounds.parameter,), names)
+    for place, (mentioned, known) in mentions.items():
+        reading.problems += [
+            reading.message(place, f"unknown name '{name}'. {suggestion(name, known)}")
+            for name in mentioned
+            if name not in known
+        ]
+
+
+def _check_process_error(study: StudySection, seen: list[Observation], reading: Reading) -> None:
+    if not 0 < study.years[1] - study.years[0] <= MAX_RANDOM_EFFECTS:
+        reading.problems.append(reading.message("process_error", f"this needs from 2 to {MAX_RANDOM_EFFECTS:,} years."))
+    for observation in seen:
+        if observation.estimated_variances:
+            cause = "with process error a closed-form sigma collapses to zero. Make sigma a parameter."
+            reading.problems.append(reading.message(f"observations.{observation.name}", cause))

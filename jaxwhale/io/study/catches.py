@@ -1,0 +1,102 @@
+"""The [catches.NAME] sections."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from jaxwhale.errors import suggestion
+from jaxwhale.io.study import fields
+from jaxwhale.io.study.fields import Section, exactly_one
+from jaxwhale.io.study.sources import SEX_LABELS, Context, TableSection, positions, refuse_rows, year_ranges
+from jaxwhale.io.tables import Column, Table
+from jaxwhale.model.catches import CatchSeries
+
+FemaleShare = Annotated[float, Field(ge=0, le=1, strict=True)]
+_UNKNOWN_SEX = {"u": "unknown", "unknown": "unknown"}
+
+
+class Period(Section):
+    years: fields.Years
+    multiplier: fields.NonNegative
+
+
+class CatchSection(TableSection):
+    area: str | None = None
+    female_share: FemaleShare | None = None  # of whales whose sex is not recorded
+    multiplier: fields.NonNegative | None = None
+    periods: tuple[Period, ...] | None = None
+    position: fields.Share | None = None  # between the columns low and high
+
+    @model_validator(mode="after")
+    def _periods_are_apart(self) -> Self:
+        exactly_one(self, ("multiplier",), ("periods",), ())
+        spans = sorted(period.years for period in self.periods or ())
+        for earlier, later in zip(spans, spans[1:], strict=False):
+            if later[0] <= earlier[1]:
+                raise ValueError(f"two periods both cover {later[0]}.")
+        return self
+
+    def build(self, context: Context, place: str) -> CatchSeries:
+        amounts = ("catch",) if self.position is None else ("low", "high")
+        grounds = {ground: ground for ground in context.dynamics.grounds}
+        columns = [
+            Column("year", "year", aliases=("season",)),
+            Column("area", "label", required=False, choices=grounds, aliases=("stock", "ground")),
+            Column("sex", "label", required=False, choices=SEX_LABELS | _UNKNOWN_SEX),
+            *(
+                Column(name, "number", sign="non-negative", aliases=("catches",) * (name == "catch"))
+                for name in amounts
+            ),
+        ]
+        table = context.read(self, columns, ("year", "area", "sex"), "catch" if self.position is None else None)
+        if self.position is not None:
+            refuse_rows(
+                table, table["low"] > table["high"], "low, {:g}, is above high, {:g}.", table["low"], table["high"]
+            )
+        years = table["year"]
+        if absent := sorted(set(range(years.min(), years.max())) - set(years.tolist())):
+            context.warnings.append(
+                f"{table.name} has no row for {year_ranges(absent)}: the catch is taken as zero there."
+            )
+        low, *high = (self._grid(table, amount, context, place) for amount in amounts)
+        context.understood.append(
+            f"{place}: {low.sum():,.10g} caught in {years.min()}-{years.max()}; none in other years"
+        )
+        periods = self.periods or ()
+        multipliers = [period.multiplier for period in periods] if self.multiplier is None else [self.multiplier]
+        numbers = np.full(len(low), int(self.multiplier is not None))
+        for number, period in enumerate(periods, 1):
+            first, last = (year - context.years[0] for year in period.years)
+            if first < 0 or last >= len(low):
+                cause = f"these are outside the model's years, {context.years[0]} to {context.years[1]}."
+                raise context.reading.error(f"{place}.periods.{number}.years", cause)
+            numbers[first : last + 1] = number
+        arrays: dict[str, Any] = {"low": low, "high": high[0] if high else None, "periods": numbers}
+        return CatchSeries(position=self.position, multipliers=tuple(multipliers), **arrays)
+
+    def _grid(self, table: Table, amount: str, context: Context, place: str) -> np.ndarray:
+        dynamics, reading = context.dynamics, context.reading
+        if self.area is not None and self.area not in dynamics.grounds:
+            raise reading.error(
+                f"{place}.area", f"unknown area '{self.area}'. {suggestion(self.area, dynamics.grounds)}"
+            )
+        if "area" in table and self.area is not None:
+            raise reading.error(f"{place}.area", f"{table.name} has an area column too. Keep one of the two.")
+        if "area" not in table and self.area is None and len(dynamics.grounds) > 1:
+            raise reading.error(place, f"{table.name} has no area column. Add one, or set area.")
+        areas = table["area"] if "area" in table else np.full(len(table), self.area or dynamics.grounds[0], object)
+        shares = np.ones((len(table), 1))
+        if dynamics.sexed:
+            sexes = table["sex"] if "sex" in table else np.full(len(table), "unknown")
+            if self.female_share is None and (sexes == "unknown").any():
+                cause = (
+                    f"{table.name} has whales of unrecorded sex. Add a sex column, or set female_share (such as 0.5)."
+                )
+                raise reading.error(place, cause)
+            female = np.where(sexes == "unknown", self.female_share or 0.0, sexes == "female")
+            shares = np.stack([female, 1 - female], 1)
+        grid = np.zeros((context.years[1] - context.years[0] + 1, shares.shape[1], len(dynamics.grounds)))
+        cells = (table["year"] - context.years[0], slice(None), positions(areas, dynamics.grounds))
+        np.add.at(grid, cells, table[amount][:, None] * shares)
+        return grid

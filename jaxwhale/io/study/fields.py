@@ -1,0 +1,183 @@
+"""The types of a study's values, and validation with messages that name the key."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Annotated, Any, NamedTuple, TypeVar, get_args
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, ValidationError, ValidationInfo
+
+from jaxwhale.errors import InputError, suggestion
+from jaxwhale.limits import MAX_YEARS
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True, allow_inf_nan=False)
+
+
+class Domain(NamedTuple):
+    lower: float
+    upper: float
+    open_below: bool = False
+    open_above: bool = False
+
+    def holds(self, value: float) -> bool:
+        on_open_end = (self.open_below and value == self.lower) or (self.open_above and value == self.upper)
+        return self.lower <= value <= self.upper and not on_open_end
+
+    def __str__(self) -> str:
+        ends = [f"{'above' if self.open_below else 'at least'} {self.lower:g}"] * math.isfinite(self.lower)
+        ends += [f"{'below' if self.open_above else 'at most'} {self.upper:g}"] * math.isfinite(self.upper)
+        return " and ".join(ends) or "finite"
+
+
+class Use(NamedTuple):
+    """A place where the study names a parameter."""
+
+    name: str
+    place: str
+    domain: Domain
+
+
+@dataclass
+class Reading:
+    """Gathers the problems of one study, so that all are reported together."""
+
+    source: str
+    problems: list[str] = field(default_factory=list)
+    uses: list[Use] = field(default_factory=list)
+
+    def message(self, place: str, cause: str) -> str:
+        return f"{self.source}, {place}: {cause}" if place else f"{self.source}: {cause}"
+
+    def error(self, place: str, cause: str) -> InputError:
+        return InputError(self.message(place, cause))
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.problems += error.problems
+
+    def finish(self) -> None:
+        if self.problems:
+            raise InputError(*dict.fromkeys(self.problems))
+
+    def parse(self, cls: type[Model], raw: Any, place: str) -> Model:
+        try:
+            return cls.model_validate(raw, context=(self.uses, place))
+        except ValidationError as error:
+            raise InputError(*(self._explain(cls, place, details) for details in error.errors())) from None
+
+    def parse_kind(self, kinds: Mapping[str, type[Model]], raw: Any, place: str) -> Model:
+        kind = raw.get("kind") if isinstance(raw, Mapping) else None
+        if kind is None:
+            raise self.error(place, f"expected a section with a 'kind': {', '.join(kinds)}.")
+        if not isinstance(kind, str) or kind not in kinds:
+            raise self.error(f"{place}.kind", f"unknown kind {kind!r}. {suggestion(kind, kinds)}")
+        return self.parse(kinds[kind], {key: value for key, value in raw.items() if key != "kind"}, place)
+
+    def _explain(self, cls: type[BaseModel], place: str, details: Mapping[str, Any]) -> str:
+        keys = [str(part + 1) if isinstance(part, int) else part for part in details["loc"]]
+        if details["type"] == "extra_forbidden":
+            cause = f"unknown key. {suggestion(keys[-1], _keys_at(cls, keys[:-1]))}"
+        elif details["type"] == "missing":
+            cause = "this is required, but missing."
+        elif details["type"] == "value_error":
+            cause = str(details["ctx"]["error"])
+        elif details["type"] in ("model_type", "dict_type"):
+            cause = f"expected a section of keys, but found {details['input']!r:.60}."
+        else:
+            cause = f"{details['msg'].replace('Input should', 'this should')}, but is {details['input']!r:.60}."
+        return self.message(".".join(filter(None, [place, *keys])), cause)
+
+
+def _keys_at(cls: type[BaseModel], path: list[str]) -> list[str]:
+    def nested(annotation: Any) -> type[BaseModel] | None:
+        if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+            return annotation
+        return next(filter(None, map(nested, get_args(annotation))), None)
+
+    for key in path:
+        if key in cls.model_fields:
+            cls = nested(cls.model_fields[key].annotation) or cls
+    return [info.alias or name for name, info in cls.model_fields.items()]
+
+
+def _setting(domain: Domain, *, by_label: bool = False) -> PlainValidator:
+    def check(value: Any, info: ValidationInfo) -> Any:
+        if by_label and isinstance(value, Mapping):
+            return {str(label): one(entry, info) for label, entry in value.items()}
+        return one(value, info)
+
+    def one(value: Any, info: ValidationInfo) -> float | str:
+        if isinstance(value, str):
+            if info.context is not None:
+                uses, place = info.context
+                uses.append(Use(value, f"{place}.{info.field_name}", domain))
+            return value
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise ValueError(f"expected a number or a parameter's name, but found {value!r:.60}.")
+        if not domain.holds(float(value)):
+            raise ValueError(f"this must be {domain}, but is {value!r}.")
+        return float(value)
+
+    return PlainValidator(check)
+
+
+def _ordered(years: tuple[int, int]) -> tuple[int, int]:
+    if years[0] > years[1]:
+        raise ValueError(f"the first year, {years[0]}, is after the last, {years[1]}.")
+    if years[1] - years[0] >= MAX_YEARS:
+        raise ValueError(f"{years[0]} to {years[1]} is more than the limit of {MAX_YEARS:,} years.")
+    return years
+
+
+def exactly_one(section: BaseModel, *options: tuple[str, ...]) -> None:
+    """The keys that are given among `options` must be just those of one option."""
+    given = {key for option in options for key in option if getattr(section, key) is not None}
+    if given not in [set(option) for option in options]:
+        wanted = "; or ".join(" and ".join(option) or "neither" for option in options)
+        raise ValueError(f"give {wanted}. Found {' and '.join(sorted(given)) or 'none of these'}.")
+
+
+ANY = Domain(-math.inf, math.inf)
+_POSITIVE, _NON_NEGATIVE = Domain(0, math.inf, open_below=True), Domain(0, math.inf)
+
+Number = Annotated[float, Field(strict=True)]
+Year = Annotated[int, Field(ge=-10_000, le=20_000)]
+Years = Annotated[tuple[Year, Year], AfterValidator(_ordered)]
+AnyValue = Annotated[float | str, _setting(ANY)]
+Positive = Annotated[float | str, _setting(_POSITIVE)]
+NonNegative = Annotated[float | str, _setting(_NON_NEGATIVE)]
+Share = Annotated[float | str, _setting(Domain(0, 1))]
+PositiveShare = Annotated[float | str, _setting(Domain(0, 1, open_below=True))]
+InnerShare = Annotated[float | str, _setting(Domain(0, 1, True, True))]
+YieldRate = Annotated[float | str, _setting(Domain(0, 0.5, True, True))]
+# One setting for all, or one for each label (stock, area, sex or series):
+ByLabel = float | str | dict[str, float | str]
+PositiveByLabel = Annotated[ByLabel, _setting(_POSITIVE, by_label=True)]
+NonNegativeByLabel = Annotated[ByLabel, _setting(_NON_NEGATIVE, by_label=True)]
+ShareByLabel = Annotated[ByLabel, _setting(Domain(0, 1), by_label=True)]
+LevelByLabel = Annotated[ByLabel, _setting(Domain(1 / math.e, 1, True, True), by_label=True)]
+
+
+def label_key(label: str) -> str:
+    return " ".join(label.split()).casefold()
+
+
+def for_each(setting: Any, labels: tuple[str, ...], reading: Reading, place: str) -> tuple[Any, ...]:
+    """One entry for each label, from a single setting or a table by label."""
+    if not isinstance(setting, Mapping):
+        return (setting,) * len(labels)
+    entries, known = {label_key(label): entry for label, entry in setting.items()}, set(map(label_key, labels))
+    problems = [f"unknown '{label}'. {suggestion(label, labels)}" for label in setting if label_key(label) not in known]
+    problems += [f"no value for '{label}'." for label in labels if label_key(label) not in entries]
+    if problems:
+        raise InputError(*(reading.message(place, problem) for problem in problems))
+    return tuple(entries[label_key(label)] for label in labels)

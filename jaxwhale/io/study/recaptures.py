@@ -1,0 +1,154 @@
+"""The [observations.NAME] sections for tags and for capture-recapture matrices."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from jaxwhale.dynamics.age_structured import AgeStructured
+from jaxwhale.dynamics.base import SEXES
+from jaxwhale.errors import InputError
+from jaxwhale.io.study import fields
+from jaxwhale.io.study.fields import label_key
+from jaxwhale.io.study.observations import SERIES, YEAR, ObservationSection
+from jaxwhale.io.study.sources import SEX_LABELS, Context, TableSection, positions, refuse_rows, rows_of
+from jaxwhale.io.tables import Column, Table
+from jaxwhale.observations.base import Observation
+from jaxwhale.observations.capture_recapture import CaptureRecapture
+from jaxwhale.observations.tags import Tags
+
+
+class TagsSection(ObservationSection):
+    """`table` lists the recaptures. Where there was a catch and it has no row, none came back."""
+
+    releases: TableSection
+    last_year: fields.Year | None = None  # in which catches were searched for marks
+    loss: fields.NonNegative = 0.0
+    detection: fields.PositiveShare = 1.0
+
+    def build(self, name: str, context: Context) -> Observation:
+        areas = context.dynamics.areas
+        if not isinstance(context.dynamics, AgeStructured):
+            raise context.reading.error(f"observations.{name}", "tags need dynamics of kind 'age-structured'.")
+        released, recaptured = self._tables(context)
+
+        def area_of(table: Table, column: str) -> np.ndarray:
+            return positions(table[column], areas) if column in table else np.zeros(len(table), int)
+
+        origins = sorted(set(area_of(released, "area").tolist()))
+        first = int(released["year"].min())
+        last = self.last_year or (self.years or context.years)[1]
+        if not first < last <= context.years[1]:
+            cause = f"{last} must be after the first release, {first}, and no later than {context.years[1]}."
+            raise context.reading.error(f"observations.{name}.last_year", cause)
+        refuse_rows(released, released["year"] > last, f"{{}} is after last_year, {last}.", released["year"])
+        marks = np.zeros((2, last - first + 1, len(origins)))
+        cells = (released["year"] - first, np.searchsorted(origins, area_of(released, "area")))
+        marks[0][cells] = released["marked"]
+        if "same_season_recaptures" in released:
+            marks[1][cells] = same = released["same_season_recaptures"]
+            refuse_rows(released, same > released["marked"], "{:g} recaptures of {:g} marks.", same, released["marked"])
+
+        caught = context.recorded[first - context.years[0] : last - context.years[0] + 1] > 0
+        caught |= not context.catches_complete  # an unreadable table of catches is no fault of the recaptures
+        at_large = np.cumsum(marks[0], axis=0) - marks[0] > 0
+        possible = caught[:, :, None, :] & at_large[:, None, :, None]
+        marked_in = area_of(recaptured, "marked_in")
+        places = (
+            np.clip(recaptured["year"] - first, 0, last - first),
+            positions(recaptured["sex"], SEXES),
+            np.minimum(np.searchsorted(origins, marked_in), len(origins) - 1),
+            area_of(recaptured, "recaptured_in"),
+        )
+        fits = possible[places] & np.isin(marked_in, origins) & (recaptured["year"] <= last)
+        cause = "a recapture in {} needs an earlier release there, a catch of that sex, and a year up to last_year."
+        refuse_rows(recaptured, ~fits & (recaptured["recaptures"] > 0), cause, recaptured["year"])
+        if not possible.any():
+            raise InputError(
+                f"{released.name}: nothing was caught after these marks were placed, so none can come back."
+            )
+        counts = np.zeros(possible.shape)
+        np.add.at(counts, places, recaptured["recaptures"])
+        years, _, origin, _ = np.nonzero(possible)
+        labels = np.array([f"marked in {areas[i]}" for i in origins], object)[origin]
+        arrays: dict[str, Any] = {"released": marks[0], "same_season": marks[1], "cells": np.flatnonzero(possible)}
+        return Tags(
+            first_year=first,
+            release_areas=tuple(origins),
+            loss=self.loss,
+            detection=self.detection,
+            **arrays,
+            **self.rows(name, labels, first + years, counts[possible]),
+        )
+
+    def _tables(self, context: Context) -> tuple[Table, Table]:
+        areas = context.dynamics.areas
+
+        def area(name: str) -> Column:
+            return Column(name, "label", required=len(areas) > 1, choices={label: label for label in areas})
+
+        def count(name: str, required: bool = True) -> Column:
+            return Column(name, "number", required=required, sign="non-negative")
+
+        columns = [YEAR, area("area"), count("marked"), count("same_season_recaptures", required=False)]
+        released = context.read(self.releases, columns, ("area", "year"))
+        sex = Column("sex", "label", choices=SEX_LABELS)
+        columns = [YEAR, area("marked_in"), area("recaptured_in"), sex, count("recaptures")]
+        return released, context.read(self, columns, ("year", "marked_in", "recaptured_in", "sex"), "recaptures")
+
+
+class CaptureRecaptureSection(ObservationSection):
+    """`table` lists recaptures by pair of years. An empty cell or an absent pair is missing, never zero."""
+
+    captures: TableSection
+    mortality: fields.NonNegative
+    area: str | None = None
+    component: str | None = None
+
+    def build(self, name: str, context: Context) -> Observation:
+        place = f"observations.{name}"
+        columns = [SERIES, context.area_column(), YEAR, Column("captured", "number", sign="non-negative")]
+        captures = context.read(self.captures, columns, ("series", "year"), "captured")
+        areas = context.row_areas(captures, self.area, place)
+        columns = [SERIES, Column("capture_year", "year"), Column("recapture_year", "year")]
+        columns.append(Column("recaptures", "number", allow_missing=True, sign="non-negative"))
+        listed = context.read(self, columns, ("series", "capture_year", "recapture_year"), "recaptures")
+        forward = listed["recapture_year"] > listed["capture_year"]
+        refuse_rows(listed, ~forward & (listed["recaptures"] > 0), "the recapture year must be after the capture year.")
+        table = context.without_missing(rows_of(listed, forward), "recaptures")
+
+        def series_of(table: Table) -> np.ndarray:
+            return table["series"] if "series" in table else np.full(len(table), name, object)
+
+        row_of = {
+            (label_key(s), year): i
+            for i, (s, year) in enumerate(zip(series_of(captures), captures["year"], strict=True))
+        }
+        labels, ends = series_of(table), []
+        for column in ("capture_year", "recapture_year"):
+            ends.append(
+                np.array([row_of.get((label_key(s), y), -1) for s, y in zip(labels, table[column], strict=True)])
+            )
+            cause = "series '{}' has no number captured in {} in {}."
+            refuse_rows(table, ends[-1] < 0, cause, labels, table[column], np.full(len(table), captures.name))
+        first, second = (captures["captured"][rows] for rows in ends)
+        fewest = np.minimum(first, second)
+        cause = "{:g} recaptures, but only {:g} whales were captured in one of the two years."
+        refuse_rows(table, table["recaptures"] > fewest, cause, table["recaptures"], fewest)
+        seasons = Counter(series for series, _ in row_of)
+        if (absent := sum(math.comb(seasons[label_key(s)], 2) for s in set(series_of(listed))) - forward.sum()) > 0:
+            context.warnings.append(
+                f"{table.name}: {absent} pairs of years have no row. They are taken as missing, not zero."
+            )
+        arrays: dict[str, Any] = {
+            "areas": context.weights_by_row(areas[ends[1]], place),
+            "pairs": first * second,
+            "lags": (table["recapture_year"] - table["capture_year"]).astype(float),
+        }
+        return CaptureRecapture(
+            component=context.component(self.component, place),
+            mortality=self.mortality,
+            **arrays,
+            **self.rows(name, labels, table["recapture_year"], table["recaptures"]),
+        )

@@ -1,0 +1,163 @@
+"""The [observations.NAME] section for the sex ratio of the catch."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from jaxwhale.errors import InputError, suggestion
+from jaxwhale.io.study import fields
+from jaxwhale.io.study.fields import Number, Section, exactly_one
+from jaxwhale.io.study.observations import YEAR, ObservationSection
+from jaxwhale.io.study.sources import Context, positions, refuse_rows
+from jaxwhale.io.tables import Column
+from jaxwhale.observations.base import Observation
+from jaxwhale.observations.selectivity import Constant, Linear, Redistributing, Selectivity
+from jaxwhale.observations.sex_ratio import SexRatio
+
+_LEAST_SAMPLED_YEARS = 3
+
+
+class Trend(Section):
+    years: fields.Years
+    to: fields.Positive  # the selectivity in the last of them
+
+
+class Redistribution(Section):
+    """Intercept and slope of the logit of each sex's share in the first stratum."""
+
+    female: tuple[fields.AnyValue, fields.AnyValue]
+    male: tuple[fields.AnyValue, fields.AnyValue]
+    centre: Number
+
+
+class Split(Section):
+    """This stock's part of a fishery: for each sex, the share that `like` took of the catch of `among`."""
+
+    like: str
+    among: tuple[str, ...]
+
+
+class Fishery(Section):
+    selectivity: fields.Positive | None = None  # without one, the fishery is not in the likelihood
+    trend: Trend | None = None
+    stratum: Literal["first", "second"] | None = None  # under `redistribution`
+    split: Split | None = None
+    area: str | None = None
+    other_stock: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        exactly_one(self, (), ("selectivity",), ("selectivity", "trend"), ("selectivity", "stratum"))
+        if self.trend is not None and self.trend.years[0] == self.trend.years[1]:
+            raise ValueError("a trend needs two different years.")
+        if self.other_stock and self.model_fields_set != {"other_stock"}:
+            raise ValueError("a fishery on another stock takes no further keys.")
+        return self
+
+
+class SexRatioSection(ObservationSection):
+    likelihood: Literal["schweder", "brandao"]
+    fisheries: dict[str, Fishery]
+    redistribution: Redistribution | None = None
+
+    def build(self, name: str, context: Context) -> Observation:
+        place = f"observations.{name}"
+        if not context.dynamics.sexed or context.dynamics.grounds != context.dynamics.areas:
+            raise context.reading.error(place, "the sex ratio of the catch needs dynamics with two sexes.")
+        fitted = [label for label, fishery in self.fisheries.items() if fishery.selectivity is not None]
+        if not fitted:
+            raise context.reading.error(
+                f"{place}.fisheries", "no fishery has a selectivity, so there is nothing to fit."
+            )
+        order = fitted + [label for label, f in self.fisheries.items() if label not in fitted and not f.other_stock]
+        ledger = self._ledger(context, place)
+        catch, female, male = (np.stack([ledger[label][i] for label in order], 1) for i in range(3))
+        series, years = np.nonzero((female + male)[:, : len(fitted)].T > 0)
+        arrays: dict[str, Any] = {
+            "catch": catch,
+            "sampled": female + male,
+            "sampled_female": female,
+            "places": np.array([self._place(label, context, f"{place}.fisheries.{label}.area") for label in order]),
+        }
+        for component in ("recruited_female", "recruited_male"):
+            context.component(component, place)
+        return SexRatio(
+            likelihood=self.likelihood,
+            selectivities=tuple(self._selectivity(label, context, place) for label in fitted),
+            row_counts=tuple(np.bincount(series).tolist()),
+            first_year=context.years[0],
+            **arrays,
+            **self.rows(name, np.array(fitted, object)[series], context.years[0] + years, female[years, series]),
+        )
+
+    def _ledger(self, context: Context, place: str) -> dict[str, np.ndarray]:
+        """For each fishery [catch, sampled females and sampled males, year]."""
+        amounts = ("catch", "sampled_female", "sampled_male")
+        columns = [YEAR, Column("fishery", "label", choices={label: label for label in self.fisheries})]
+        table = context.read(
+            self, columns + [Column(a, "number", sign="non-negative") for a in amounts], ("fishery", "year")
+        )
+        sexed = table["sampled_female"] + table["sampled_male"]
+        refuse_rows(
+            table, sexed > table["catch"], "{:g} whales were sexed, but only {:g} caught.", sexed, table["catch"]
+        )
+        grid = np.zeros((len(self.fisheries), 3, context.years[1] - context.years[0] + 1))
+        rows = positions(table["fishery"], list(self.fisheries))
+        grid[rows, :, table["year"] - context.years[0]] = np.stack([table[amount] for amount in amounts], 1)
+        ledger = dict(zip(self.fisheries, grid, strict=True))
+        problems = [
+            f"{table.name}: fishery '{label}' {cause}"
+            for label, fishery in self.fisheries.items()
+            if (cause := _sample_problem(fishery, *ledger[label][1:]))
+        ]
+        if problems:
+            raise InputError(*problems)
+        whole = dict(ledger)
+        for label, fishery in self.fisheries.items():
+            if (split := fishery.split) is not None:
+                for other in (split.like, *split.among):
+                    if other not in whole or split.like not in split.among:
+                        cause = f"'like' must be one of 'among', and all must be fisheries. {suggestion(other, whole)}"
+                        raise context.reading.error(f"{place}.fisheries.{label}.split", cause)
+                shares = _by_sex(whole[split.like]).sum(1) / sum(_by_sex(whole[other]).sum(1) for other in split.among)
+                catch = (shares[:, None] * _by_sex(whole[label])).sum(0)
+                ledger[label] = np.vstack([catch, shares[:, None] * whole[label][1:]])
+        return ledger
+
+    def _place(self, label: str, context: Context, place: str) -> np.ndarray:
+        weights = context.area_weights(self.fisheries[label].area, place)
+        if weights.sum() != 1:
+            raise context.reading.error(place, "name the one area that this fishery works in.")
+        return weights
+
+    def _selectivity(self, label: str, context: Context, place: str) -> Selectivity:
+        fishery, moving = self.fisheries[label], self.redistribution
+        level = fishery.selectivity or 1.0
+        if fishery.trend is not None:
+            return Linear(fishery.trend.years, (level, fishery.trend.to))
+        if fishery.stratum is None:
+            return Constant(level)
+        if moving is None:
+            raise context.reading.error(
+                f"{place}.fisheries.{label}.stratum", "a stratum needs the key 'redistribution'."
+            )
+        return Redistributing(level, moving.female, moving.male, moving.centre, fishery.stratum == "second")
+
+
+def _sample_problem(fishery: Fishery, female: np.ndarray, male: np.ndarray) -> str | None:
+    years = int((female + male > 0).sum())
+    if years == 0:
+        return "has no sexed sample in any year, so its catches cannot be split by sex."
+    if fishery.selectivity is not None and not (female.any() and male.any()):
+        return f"has only {'females' if female.any() else 'males'} in its samples, so no selectivity can be estimated."
+    if fishery.selectivity is not None and years < _LEAST_SAMPLED_YEARS:
+        return f"has samples in {years} years; its selectivity and overdispersion need {_LEAST_SAMPLED_YEARS}."
+    return None
+
+
+def _by_sex(ledger: np.ndarray) -> np.ndarray:
+    """Catches [sex, year], split by the year's sample or else by the pooled one."""
+    catch, samples = ledger[0], ledger[1:]
+    samples = np.where(samples.sum(0) > 0, samples, samples.sum(1, keepdims=True))
+    return catch * samples / samples.sum(0)
