@@ -1,0 +1,3 @@
+from jaxwhale.cli import main
+
+main()

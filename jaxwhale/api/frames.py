@@ -1,0 +1,124 @@
+"""Tidy tables of trajectories and fits. Each takes a description with a first axis of draws; a fit is one draw."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.api.model import Model
+from jaxwhale.dynamics.base import SEXES
+from jaxwhale.inference.describe import Description
+from jaxwhale.io.study.dynamics import ALL
+from jaxwhale.observations.abundance import Abundance
+
+_CURVE_COLUMNS = ["observation", "series", "style", "year", "observed", "observed_lower", "observed_upper"]
+
+
+def band(draws: np.ndarray, level: float | None, centre: str = "median") -> dict[str, np.ndarray]:
+    """The median and the equal-tailed interval along the first axis. Without a level, the one draw."""
+    if level is None:
+        return {centre: draws[0]}
+    return dict(
+        zip(
+            (centre, "lower", "upper"), np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0), strict=True
+        )
+    )
+
+
+def stacked(parts: list[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
+    """One table from blocks of rows. In a block, a scalar fills its column and an absent column is NaN."""
+    sizes = [len(part["year"]) for part in parts]
+    names = dict.fromkeys([*columns, *(name for part in parts for name in part)])
+
+    def column(name: str) -> np.ndarray:
+        pieces = [np.broadcast_to(part.get(name, np.nan), size) for part, size in zip(parts, sizes, strict=True)]
+        return np.concatenate(pieces) if pieces else np.zeros(0)
+
+    return pd.DataFrame({name: column(name) for name in names})
+
+
+def by_area(model: Model, numbers: np.ndarray) -> dict[str, np.ndarray]:
+    """Split [..., area] by label, and add the stocks that have sub-stocks, and the total."""
+    areas, dynamics = model.areas, model._assessment.dynamics
+    sums = {name: parts for name, parts in dynamics.groups.items() if len(parts) > 1 and name not in dynamics.grounds}
+    sums |= {ALL: areas} if len(areas) > 1 else {}
+    split = {area: numbers[..., i] for i, area in enumerate(areas)}
+    return split | {name: np.sum([split[part] for part in parts], axis=0) for name, parts in sums.items()}
+
+
+def abundance_table(model: Model, draws: Description, level: float | None) -> pd.DataFrame:
+    main = model._assessment.dynamics.main_component
+    components = sorted(
+        (c for c in model._scenario.components if not c.startswith("recruited_")), key=lambda c: c != main
+    )
+    parts = [
+        {"component": component, "area": area, "year": np.array(model.years)}
+        | band(numbers, level, "median" if level else "estimate")
+        for component in components
+        for area, numbers in by_area(model, draws.series[component]).items()
+    ]
+    return stacked(parts, [])
+
+
+def catch_table(model: Model, draws: Description) -> pd.DataFrame:
+    """As the dynamics took them: with multipliers, and split by sex. The median where they are uncertain."""
+    dynamics, catches = model._assessment.dynamics, np.median(draws.catches, axis=0)
+    parts = [
+        {"area": ground, "sex": sex, "year": np.array(model.years), "catch": catches[:, i, j]}
+        for j, ground in enumerate(dynamics.grounds)
+        for i, sex in enumerate(SEXES if dynamics.sexed else ("both",))
+    ]
+    return stacked(parts, [])
+
+
+def fitted_table(model: Model, draws: Description, level: float | None) -> pd.DataFrame:
+    parts = [
+        {
+            "observation": o.name,
+            "series": np.array(o.labels)[np.asarray(o.series)],
+            "year": np.asarray(o.years),
+            "observed": np.asarray(o.observed),
+            **band(draws.predicted[i], level, "predicted"),
+            "residual": np.median(draws.residuals[i], axis=0),
+        }
+        for i, o in enumerate(model._assessment.observations)
+    ]
+    return stacked(parts, ["observation", "series", "year", "observed", "predicted", "residual"])
+
+
+def curve_table(model: Model, draws: Description, level: float | None) -> pd.DataFrame:
+    """What the plots of fits draw: running totals for counts, and an unbroken line under abundance data."""
+    parts = []
+    for i, o in enumerate(model._assessment.observations):
+        for number, label in enumerate(o.labels):
+            rows = np.flatnonzero(np.asarray(o.series) == number)
+            years, observed, predicted = (
+                np.asarray(o.years)[rows],
+                np.asarray(o.observed)[rows],
+                draws.predicted[i][:, rows],
+            )
+            head: dict[str, Any] = {"observation": o.name, "series": label, "style": "plain"}
+            if o.counts:
+                up_to = years[:, None] <= np.unique(years)
+                head, years, observed, predicted = (
+                    head | {"style": "cumulative"},
+                    np.unique(years),
+                    observed @ up_to,
+                    predicted @ up_to,
+                )
+            points = head | {"year": years, "observed": observed}
+            if isinstance(o, Abundance):
+                width = np.exp(1.96 * np.minimum(np.median(draws.log_sds[i][:, rows], axis=0), 50))
+                parts.append(points | {"observed_lower": observed / width, "observed_upper": observed * width})
+                path = draws.series[o.component] @ np.asarray(o.areas)[rows[0]]
+                margin, first = 3 + np.ptp(years) // 4, model.years[0]
+                span = np.arange(max(years.min() - margin, first), min(years.max() + margin, model.years[-1]) + 1)
+                scale = predicted[:, :1] / np.maximum(path[:, [years[0] - first]], 1e-300)
+                points, predicted = head | {"year": span}, scale * path[:, span - first]
+            parts.append(points | band(predicted, level, "predicted"))
+    return stacked(parts, [*_CURVE_COLUMNS, "predicted"])
+
+
+def quantity_table(draws: dict[str, np.ndarray], level: float) -> pd.DataFrame:
+    rows = [{"name": name} | band(values.ravel(), level) for name, values in draws.items()]
+    return pd.DataFrame(rows, columns=["name", "median", "lower", "upper"])

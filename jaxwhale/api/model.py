@@ -1,0 +1,222 @@
+"""The model that users hold: one scenario of a study, ready for every verb."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxwhale.errors import InputError, suggestion
+from jaxwhale.inference import replicates
+from jaxwhale.inference.marginal import marginal
+from jaxwhale.inference.maximum_likelihood import optimise
+from jaxwhale.io.catalogue import STUDY_FILE, locate, read_toml
+from jaxwhale.io.study.assemble import assemble
+from jaxwhale.io.study.scenarios import FORMAT, check_format, scenario_names, scenario_settings
+from jaxwhale.io.study.sources import Files
+
+SYNTHETIC = "Synthetic data: no figure here is a statement about real whales."
+
+_marginal = jax.jit(marginal)
+_quantities = jax.jit(lambda assessment, theta: assessment.quantities(marginal(assessment, theta).evaluation))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that is needed to make a model again."""
+
+    name: str
+    scenario: str
+    source: str
+    settings: dict[str, Any]
+    fix: dict[str, float]
+    files: dict[str, bytes]
+    format: int = FORMAT
+
+
+class Model:
+    """Made by `load` or `build`.
+
+    `nll`, `quantities`, `abundance`, `simulate` and `optimise` are pure JAX functions: differentiate, jit or vmap
+    them. They take the free parameters as a mapping by name, or as a vector in the order of `free`.
+    """
+
+    def __init__(self, _recipe: Recipe, _folder: Path | None = None) -> None:
+        for name, value in _recipe.fix.items():
+            if isinstance(value, bool) or not isinstance(value, Real):
+                raise InputError(f"{_recipe.source}, fixed value of {name}: expected a number, but found {value!r}.")
+        self._recipe, self._files = _recipe, Files(_folder, _recipe.files)
+        self._scenario = assemble(_recipe.settings, self._files, _recipe.source, _recipe.fix)
+        self._assessment = self._scenario.assessment
+        self._inputs = {name: hashlib.sha256(content).hexdigest() for name, content in _recipe.files.items()}
+
+    @property
+    def name(self) -> str:
+        return self._recipe.name
+
+    @property
+    def scenario(self) -> str:
+        return self._recipe.scenario
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        return self._assessment.parameters.free
+
+    @property
+    def years(self) -> range:
+        return range(self._assessment.first_year, self._assessment.last_year + 1)
+
+    @property
+    def areas(self) -> tuple[str, ...]:
+        return self._assessment.dynamics.areas
+
+    def fix(self, **values: float) -> "Model":
+        """A copy with these parameters fixed."""
+        return Model(Recipe(**vars(self._recipe) | {"fix": self._recipe.fix | values}), self._files.folder)
+
+    def nll(self, values: Mapping[str, Any] | Any) -> Array:
+        """The negative log-likelihood; 1e9 or more where the catches crash the stock."""
+        return _marginal(self._assessment, self._vector(values)).nll
+
+    def quantities(self, values: Mapping[str, Any] | Any) -> dict[str, Array]:
+        """The free parameters, and everything that is solved for or derived."""
+        return _quantities(self._assessment, self._vector(values))
+
+    def abundance(self, values: Mapping[str, Any] | Any) -> dict[str, Array]:
+        """Numbers [year, area] of each component at the start of the year."""
+        series = _marginal(self._assessment, self._vector(values)).evaluation.trajectory.series
+        return {name: series[name] for name in self._scenario.components}
+
+    def simulate(self, values: Mapping[str, Any] | Any, key: Array) -> dict[str, Array]:
+        """New data for each observation, in the order of the rows of `Fit.fitted`. NaN if the stock crashes."""
+        data, crashed = replicates.simulate(self._assessment, key, self._vector(values), {})
+        return {
+            o.name: jnp.where(crashed, jnp.nan, rows)
+            for o, rows in zip(self._assessment.observations, data, strict=True)
+        }
+
+    def optimise(self, start: Mapping[str, Any] | Any, data: Mapping[str, Array] | None = None) -> dict[str, Any]:
+        """One local fit, to simulated `data` if given. Keys: estimates (by name), nll, converged."""
+        assessment, parameters = self._assessment, self._assessment.parameters
+        if data is not None:
+            known = {o.name: o.observed for o in assessment.observations}
+            for name in data:
+                if name not in known or jnp.shape(data[name]) != known[name].shape:
+                    raise InputError(f"data['{name}'] does not match an observation in name and length.")
+            assessment = assessment.with_data(
+                tuple(jnp.asarray(data.get(name, rows), float) for name, rows in known.items())
+            )
+        found = optimise(assessment, self._vector(start), parameters.lower, parameters.upper, True)
+        return {
+            "estimates": dict(zip(self.free, found.theta, strict=True)),
+            "nll": found.nll,
+            "converged": found.converged,
+        }
+
+    def summary(self) -> pd.DataFrame:
+        """The parameters."""
+        assessment = self._assessment
+        rows = {
+            name: {
+                "role": "free",
+                "value": entry.start,
+                "lower": entry.lower,
+                "upper": entry.upper,
+                "prior": entry.stated_prior,
+            }
+            for name, entry in self._scenario.free.items()
+        }
+        rows |= {
+            name: {"role": "solved", "prior": ""}
+            for name in (assessment.backwards.unknowns if assessment.backwards else ())
+        }
+        rows |= {
+            name: {"role": "fixed", "value": float(v), "prior": ""} for name, v in assessment.parameters.fixed.items()
+        }
+        columns = ["role", "value", "lower", "upper", "prior"]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="name"), columns)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}, scenario {self.scenario}: {', '.join(self.free) or 'nothing'} free>"
+
+    def _repr_html_(self) -> str:
+        from jaxwhale.api.result import as_html
+
+        return as_html(repr(self)[1:-1], self.summary(), (), self._scenario.warnings, self._notes)
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        settings = self._scenario.settings
+        return (SYNTHETIC,) * settings.synthetic + settings.notes
+
+    def _vector(self, values: Mapping[str, Any] | Any) -> Array:
+        if isinstance(values, Mapping):
+            if missing := [name for name in self.free if name not in values]:
+                raise InputError(f"There is no value for {', '.join(missing)}.")
+            for name in set(values) - set(self._scenario.names):
+                raise InputError(
+                    f"'{name}' is not a free parameter; use fix() for a fixed one. {suggestion(name, self.free)}"
+                )
+            values = [values[name] for name in self.free]
+        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+        vector: Any = jnp.asarray(values, float) if traced else np.asarray(values, float)
+        if vector.shape != (len(self.free),):
+            raise InputError(
+                f"Expected {len(self.free)} values ({', '.join(self.free)}), but found shape {vector.shape}."
+            )
+        return vector
+
+
+def load(
+    target: str | os.PathLike[str], *, scenario: str | None = None, fix: Mapping[str, float] | None = None
+) -> Model:
+    """Read a bundled study, a study file, or a folder with study.toml. The default scenario is the first."""
+    path = locate(target)
+    study, source = read_toml(path), path.name
+    check_format(study, source)
+    names = scenario_names(study, source)
+    scenario = names[0] if scenario is None else scenario
+    settings = scenario_settings(study, scenario, source)
+    name = path.resolve().parent.name if path.name == STUDY_FILE else path.stem
+    source += f" (scenario {scenario})" if len(names) > 1 else ""
+    model = Model(Recipe(name, scenario, source, settings, dict(fix or {}), {}), path.resolve().parent)
+    model._inputs[path.name] = hashlib.sha256(path.read_bytes()).hexdigest()
+    return model
+
+
+def build(*, name: str = "model", **settings: Any) -> Model:
+    """Make a model from the keys of a study file. A `table` may be a DataFrame, and a `prior` a NumPyro distribution."""
+    files = Files(Path.cwd())
+    return Model(Recipe(name, "base", "build()", files.frozen(settings), {}, files.contents), files.folder)
+
+
+def load_all(
+    target: str | os.PathLike[str], scenarios: list[str] | None, fix: Mapping[str, float] | None
+) -> list[Model]:
+    """Several scenarios, all by default. A problem that they share is reported once."""
+    path = locate(target)
+    study = read_toml(path)
+    check_format(study, path.name)
+    models, problems = [], dict[str, str]()
+    for scenario in dict.fromkeys(scenarios or scenario_names(study, path.name)):
+        try:
+            models.append(load(path, scenario=scenario, fix=fix))
+        except InputError as error:
+            for problem in error.problems:
+                problems.setdefault(problem.replace(f" (scenario {scenario})", ""), problem)
+    if problems:
+        raise InputError(*problems.values())
+    return models
+
+
+def require_model(model: object, verb: str) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"{verb}() takes a model, as made by load() or build(), but got {type(model).__name__}.")

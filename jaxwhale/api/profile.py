@@ -1,0 +1,109 @@
+"""Likelihood profiles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.api.fit import Fit, as_fit
+from jaxwhale.api.model import Model
+from jaxwhale.api.result import Result, announced, common
+from jaxwhale.errors import AssessmentError, InputError, suggestion
+from jaxwhale.inference.maximum_likelihood import SAME_NLL, estimate_at
+from jaxwhale.inference.profile import Point, Profiler
+from jaxwhale.limits import require_seed, require_share
+
+_ENDS = {
+    "bound": "The {side} limit of {name} is its bound: the data do not exclude it.",
+    "edge": "The {side} limit of {name} is the last value that the model can reach, not a limit set by the data.",
+    "open": "The data set no {side} limit on {name}.",
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Profile(Result):
+    """Plots: profile."""
+
+    name: str
+    level: float
+    estimate: float
+    lower: float  # NaN where the data set no limit
+    upper: float
+    curve: pd.DataFrame  # value, converged, and the rise in the NLL: total, and nll_NAME for each observation
+
+    def _summary(self) -> pd.DataFrame:
+        row = {key: getattr(self, key) for key in ("estimate", "lower", "upper", "level")}
+        return pd.DataFrame(row, pd.Index([self.name], name="name"))
+
+    def _json(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("name", "level", "estimate", "lower", "upper", "curve")}
+
+    def _plots(self) -> dict[str, Callable[[], Any]]:
+        from jaxwhale.plots import likelihood
+
+        return {"profile": lambda: likelihood.profiles({self.name: self.curve}, self.level)}
+
+
+def profile(fit: Fit | Model, name: str, *, level: float = 0.95, seed: int = 0) -> Profile:
+    """Profile a free parameter or a derived quantity, and find its likelihood-ratio interval. A model is fitted first."""
+    require_share("level", level)
+    require_seed(seed)
+    if isinstance(fit, Fit | Model):
+        check_profiled(fit.model if isinstance(fit, Fit) else fit, name)
+    return announced(profile_quietly(as_fit(fit, "profile", seed), name, level))
+
+
+def check_profiled(model: Model, name: str) -> None:
+    if name in model._assessment.parameters.fixed:
+        raise InputError(f"'{name}' is fixed in this scenario. Give it bounds to profile it.")
+    if name not in model._scenario.names:
+        raise InputError(
+            f"There is no parameter or derived quantity '{name}'. {suggestion(name, model._scenario.names)}"
+        )
+    if not model.free:
+        raise InputError("Every parameter is fixed, so there is nothing to profile.")
+
+
+def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
+    if not np.isfinite(fit.nll):
+        raise AssessmentError(f"There is no valid fit to profile. {fit.problems[0]}")
+    model, estimate = fit.model, fit._estimate()
+    profiler = Profiler(model._assessment, estimate, name)
+    sides = profiler.sides(level)
+    points = {point.value: point for side in sides for point in side.points if np.isfinite(point.root)}
+    points[profiler.centre] = Point(profiler.centre, estimate.optimum, 0.0)
+    rows = []
+    for value, point in sorted(points.items()):
+        rises = estimate_at(model._assessment, point.optimum).description.components - estimate.description.components
+        parts = {f"nll_{o.name}": rise for o, rise in zip(model._assessment.observations, rises, strict=True)}
+        rows.append(
+            {"value": value, "converged": bool(point.optimum.converged), "total": float(point.optimum.nll) - fit.nll}
+            | parts
+        )
+    curve = pd.DataFrame(rows)
+    problems = [] if fit.converged else list(fit.problems)
+    if curve["total"].min() < -SAME_NLL:
+        problems.append(
+            f"The profile of {name} found an NLL {-curve['total'].min():.3g} below the fit's. Fit with more starts."
+        )
+    cautions = [
+        _ENDS[s.reason].format(side=w, name=name)
+        for s, w in zip(sides, ("lower", "upper"), strict=True)
+        if s.reason in _ENDS
+    ]
+    if failed := int((~curve["converged"]).sum()):
+        at_limit = any(side.reason == "crossing" and not side.points[-1].optimum.converged for side in sides)
+        (problems if at_limit else cautions).append(
+            f"{failed} of {len(curve)} fits in the profile of {name} did not converge."
+        )
+    return Profile(
+        name=name,
+        level=level,
+        estimate=profiler.centre,
+        lower=float(sides[0].limit),
+        upper=float(sides[1].limit),
+        curve=curve,
+        **common(model, fit.provenance["seed"], problems, cautions),
+    )

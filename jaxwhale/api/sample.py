@@ -1,0 +1,184 @@
+"""Posteriors by NUTS or by sampling-importance-resampling."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.api import frames, samplers
+from jaxwhale.api.model import Model, require_model
+from jaxwhale.api.result import Result, announced, common
+from jaxwhale.errors import InputError, suggestion
+from jaxwhale.inference import convergence, importance
+from jaxwhale.inference.density import split_draws
+from jaxwhale.inference.describe import describe_draws, describe_draws_briefly
+from jaxwhale.io.export import readable
+from jaxwhale.limits import MAX_CHAINS, MAX_DRAWS, MAX_PRIOR_DRAWS, require_count, require_seed, require_share
+
+_DRAWS_FOR_BANDS = 2000
+_PRIOR_DRAWS_KEPT = 2000
+_DEFAULTS = {"nuts": (4000, 1000, 100_000), "sir": (5000, 5000, 3_000_000)}  # draws, min_ess, max_draws
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Posterior(Result):
+    """Plots: priors, abundance, fits, catches, chains."""
+
+    method: str
+    level: float
+    draws: dict[str, np.ndarray]  # [chain, draw]; SIR has one chain
+    prior_draws: dict[str, np.ndarray]  # the realised prior: draws that neither crash nor break a limit
+    divergences: int
+    statistics: dict[str, Any]
+    abundance: pd.DataFrame
+    catches: pd.DataFrame
+    fitted: pd.DataFrame
+    _table: pd.DataFrame
+    _curves: pd.DataFrame
+    _diverged: np.ndarray
+    _values: dict[str, np.ndarray]  # every parameter, [draw]
+    _effects: np.ndarray
+    _prior_values: dict[str, np.ndarray]
+    _prior_effects: np.ndarray
+
+    def to_arviz(self, *, abundance: bool = True) -> Any:
+        """ArviZ data. `abundance` adds the main component, with dimensions year and area."""
+        shape, posterior = self._diverged.shape, dict(self.draws)
+        coords: dict[str, Any] = {}
+        dims = {}
+        if abundance:
+            model = self.model
+            thetas = np.stack([self._values[name] for name in model.free], 1)
+            numbers = describe_draws(model._assessment, thetas, self._effects).series[
+                model._assessment.dynamics.main_component
+            ]
+            posterior["abundance"], dims["abundance"] = numbers.reshape(*shape, *numbers.shape[1:]), ["year", "area"]
+            coords |= {"year": list(model.years), "area": list(model.areas)}
+        if self._effects.shape[1]:
+            posterior["process_error"], dims["process_error"] = self._effects.reshape(*shape, -1), ["effect_year"]
+            coords["effect_year"] = int(self.abundance["year"].min()) + 1 + np.arange(self._effects.shape[1])
+        prior = {name: draws[None] for name, draws in self.prior_draws.items()}
+        groups = {"posterior": posterior, "sample_stats": {"diverging": self._diverged}, "prior": prior}
+        return convergence.to_arviz(groups, coords, dims)
+
+    def _headline(self) -> str:
+        return f": {self._diverged.size:,} draws by {self.method.upper()}, medians and {100 * self.level:g}% intervals"
+
+    def _summary(self) -> pd.DataFrame:
+        return self._table.set_index("name")
+
+    def _details(self) -> list[pd.DataFrame | str]:
+        return [", ".join(f"{name} {readable(value)}" for name, value in self.statistics.items())]
+
+    def _json(self) -> dict[str, Any]:
+        keys = ("divergences", "method", "level", "statistics")
+        return {"summary": self._summary().to_dict("index")} | {key: getattr(self, key) for key in keys}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        draws = pd.DataFrame({name: values.ravel() for name, values in self.draws.items()})
+        return super()._tables() | {"draws": draws}
+
+    def _plots(self) -> dict[str, Callable[[], Any]]:
+        from jaxwhale.plots import data, distributions, trajectories
+
+        shown = {name: self.draws[name] for name in self._shown}
+        return {
+            "priors": lambda: distributions.prior_and_posterior(shown, self.prior_draws),
+            "abundance": lambda: trajectories.abundance(self.abundance, self._unit, self.level),
+            "fits": lambda: data.fits(self._curves, self.level),
+            "catches": lambda: trajectories.catches(self.catches, self._unit),
+            "chains": lambda: distributions.chains(shown),
+        }
+
+
+def sample(
+    model: Model,
+    *,
+    method: Literal["nuts", "sir"] = "nuts",
+    seed: int = 0,
+    level: float = 0.95,
+    draws: int | None = None,
+    min_ess: int | None = None,
+    max_draws: int | None = None,
+    chains: int = 4,
+    warmup: int = 500,
+    target_accept: float = 0.85,
+    proposal: Literal["auto", "prior", "adapted"] = "auto",
+    client: Any = None,
+) -> Posterior:
+    """Draw from the posterior until `min_ess` is reached or `max_draws` are spent.
+
+    NUTS keeps at least `draws` (4,000) over all chains, and goes on until every quantity has an R-hat of 1.01 or
+    less and a bulk ESS of `min_ess` (1,000). SIR weighs draws from `proposal` until the weights have `min_ess`
+    (5,000), and resamples `draws` (5,000). `client` is a Dask client for SIR's chunks.
+    """
+    require_model(model, "sample")
+    for name, value, choices in (("method", method, _DEFAULTS), ("proposal", proposal, ("auto", "prior", "adapted"))):
+        if value not in choices:
+            raise InputError(f"Unknown {name} '{value}'. {suggestion(value, choices)}")
+    sizes = [
+        usual if given is None else given
+        for given, usual in zip((draws, min_ess, max_draws), _DEFAULTS[method], strict=True)
+    ]
+    require_count("chains", chains, 2, MAX_CHAINS)
+    require_count("draws", sizes[0], 10 * chains, MAX_DRAWS)
+    require_count("min_ess", sizes[1], 0, MAX_PRIOR_DRAWS)
+    require_count("max_draws", sizes[2], 1, MAX_DRAWS if method == "nuts" else MAX_PRIOR_DRAWS)
+    require_count("warmup", warmup, 50, MAX_DRAWS)
+    require_share("level", level)
+    require_share("target_accept", target_accept)
+    require_seed(seed)
+    effort = samplers.Effort(sizes[0], sizes[1], sizes[2], chains, warmup, target_accept, proposal)
+    return announced(sample_quietly(model, method, seed, level, effort, client))
+
+
+def usual_effort(method: str) -> samplers.Effort:
+    return samplers.Effort(*_DEFAULTS[method], chains=4, warmup=500, target_accept=0.85, proposal="auto")
+
+
+def sample_quietly(
+    model: Model, method: str, seed: int, level: float, effort: samplers.Effort, client: Any = None
+) -> Posterior:
+    assessment, names = model._assessment, model._scenario.names
+    cautions = check_priors(model)
+    pilot = importance.pilot(assessment, seed)
+    drawn = (samplers.by_nuts if method == "nuts" else samplers.by_sir)(assessment, pilot, effort, seed, client)
+    prior_thetas, prior_effects = split_draws(assessment, pilot.points[pilot.valid][:_PRIOR_DRAWS_KEPT])
+    prior = describe_draws_briefly(assessment, prior_thetas, prior_effects)
+    thinned = slice(None, None, -(-len(drawn.thetas) // _DRAWS_FOR_BANDS))
+    paths = describe_draws(assessment, drawn.thetas[thinned], drawn.effects[thinned])
+    draws = {name: drawn.description.quantities[name].reshape(drawn.diverged.shape) for name in names}
+    ess, r_hat = np.array([drawn.mixing[name] for name in names]).T
+    return Posterior(
+        method=method,
+        level=level,
+        draws=draws,
+        prior_draws={name: prior.quantities[name] for name in names},
+        divergences=int(drawn.statistics.get("divergences", 0)),
+        statistics=drawn.statistics,
+        abundance=frames.abundance_table(model, paths, level),
+        catches=frames.catch_table(model, paths),
+        fitted=frames.fitted_table(model, paths, level),
+        _table=frames.quantity_table(draws, level).assign(ess=ess, r_hat=r_hat),
+        _curves=frames.curve_table(model, paths, level),
+        _diverged=drawn.diverged,
+        _values=drawn.description.values,
+        _effects=drawn.effects,
+        _prior_values=prior.values,
+        _prior_effects=prior_effects,
+        **common(model, seed, drawn.problems, cautions + drawn.cautions),
+    )
+
+
+def check_priors(model: Model) -> list[str]:
+    free = model._scenario.free
+    if not free:
+        raise InputError("Every parameter is fixed, so there is nothing to sample.")
+    if improper := [name for name, entry in free.items() if entry.prior is None]:
+        raise InputError(
+            f"{model._recipe.source}, parameters: to sample, give {', '.join(improper)} a prior or finite bounds."
+        )
+    unstated = [name for name, entry in free.items() if not entry.stated_prior]
+    return [f"No prior is stated for {', '.join(unstated)}: uniform between the bounds is used."] if unstated else []

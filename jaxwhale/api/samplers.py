@@ -1,0 +1,142 @@
+"""Run each sampler to its target, and judge what it gave."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxwhale.inference import importance
+from jaxwhale.inference.convergence import ess_and_r_hat
+from jaxwhale.inference.density import split_draws
+from jaxwhale.inference.describe import Description, describe_draws_briefly
+from jaxwhale.inference.nuts import Chains
+from jaxwhale.model.assessment import Assessment, Status
+
+_MAX_R_HAT = 1.01
+_LEAST_ESS = 400
+_MAX_DIVERGENT_SHARE = 0.005
+_MAX_WEIGHT = 0.01
+
+
+class Effort(NamedTuple):
+    draws: int
+    min_ess: int
+    max_draws: int
+    chains: int
+    warmup: int
+    target_accept: float
+    proposal: importance.Choice
+
+
+class Drawn(NamedTuple):
+    thetas: np.ndarray  # [draw, free], chain after chain
+    effects: np.ndarray
+    description: Description
+    diverged: np.ndarray  # [chain, draw]
+    mixing: dict[str, tuple[float, float]]  # ESS and R-hat
+    statistics: dict[str, Any]
+    problems: list[str]
+    cautions: list[str]
+
+
+def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int, client: Any) -> Drawn:
+    chains = Chains.start(model, pilot, effort.chains, effort.target_accept, seed)
+    chains.warm_up(effort.warmup)
+    length, longest = -(-effort.draws // effort.chains), effort.max_draws // effort.chains
+    while True:
+        chains.extend(length)
+        points, diverged = chains.draws(length)
+        thetas, effects = split_draws(model, points.reshape(-1, points.shape[2]))
+        description = describe_draws_briefly(model, thetas, effects)
+        mixing = {name: ess_and_r_hat(draws.reshape(diverged.shape)) for name, draws in description.quantities.items()}
+        # A free parameter that never moved has not mixed; a derived quantity may simply be constant.
+        judged = {
+            n: m if np.isfinite(m[0]) else (0.0, np.inf)
+            for n, m in mixing.items()
+            if np.isfinite(m[0]) or n in model.parameters.free
+        }
+        judged |= {
+            f"process error {i + 1}": ess_and_r_hat(column.reshape(diverged.shape))
+            for i, column in enumerate(effects.T)
+        }
+        slowest, widest = min(judged, key=lambda name: judged[name][0]), max(judged, key=lambda name: judged[name][1])
+        ess, r_hat = judged[slowest][0], judged[widest][1]
+        if (ess >= effort.min_ess and r_hat <= _MAX_R_HAT) or length >= longest:
+            break
+        length = min(int(length * np.clip(1.2 * effort.min_ess / max(ess, 1), 1.4, 3)), longest)
+    statistics = chains.statistics()
+    problems, cautions = _judge_ess(ess, effort, f" ({slowest})")
+    if r_hat > _MAX_R_HAT:
+        problems.append(
+            f"The chains did not converge: R-hat is {r_hat:.3f} for {widest}. Raise warmup and max_draws, or try SIR."
+        )
+    if divergences := statistics["divergences"]:
+        many = divergences > _MAX_DIVERGENT_SHARE * statistics["transitions"]
+        text = f"{divergences} of {statistics['transitions']:,} transitions diverged."
+        (problems if many else cautions).append(f"{text} Raise target_accept, or compare with SIR." if many else text)
+    if hits := statistics["wall_hits"]:
+        cautions.append(
+            f"{hits} of {statistics['transitions']:,} paths ended at a crash. These are wall hits, not divergences."
+        )
+    statistics |= _prior_counts(pilot.counts(), "prior_")
+    return Drawn(
+        thetas, effects, description, diverged, mixing, statistics, problems, cautions + _prior_cautions(pilot)
+    )
+
+
+def by_sir(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int, client: Any) -> Drawn:
+    tally = importance.importance_sample(
+        model, pilot, effort.proposal, effort.draws, effort.min_ess, effort.max_draws, seed, client
+    )
+    thetas, effects = split_draws(model, tally.points)
+    description = describe_draws_briefly(model, thetas, effects)
+    repeats = np.unique(tally.origins, return_counts=True)[1]
+    statistics = {
+        "proposal": tally.proposal,
+        **_prior_counts(tally.counts, ""),
+        "ess": tally.ess,
+        "largest_weight": tally.largest_weight,
+        "unique_draws": len(repeats),
+        "most_repeats": int(repeats.max()),
+        "log_evidence": float(tally.log_evidence),
+        "log_evidence_error": tally.log_evidence_error,
+        "best_log_likelihood": float(tally.best_log_likelihood),
+        **_prior_counts(pilot.counts(), "prior_"),
+    }
+    problems, cautions = _judge_ess(tally.ess, effort, f" after {tally.draws:,} draws")
+    if tally.largest_weight > _MAX_WEIGHT:
+        problems.append(
+            f"One draw holds {tally.largest_weight:.1%} of the weight: the proposal misses the posterior. Use NUTS."
+        )
+    # Resampling adds its own noise to that of the weights.
+    mixing = dict.fromkeys(description.quantities, (1 / (1 / tally.ess + 1 / effort.draws), np.nan))
+    no_divergence = np.zeros((1, effort.draws), bool)
+    return Drawn(
+        thetas, effects, description, no_divergence, mixing, statistics, problems, cautions + _prior_cautions(pilot)
+    )
+
+
+def _judge_ess(ess: float, effort: Effort, detail: str) -> tuple[list[str], list[str]]:
+    if ess < _LEAST_ESS:
+        return [
+            f"The effective sample size is only {ess:,.0f}{detail}: the sampler has not converged. Raise max_draws."
+        ], []
+    return [], [f"The effective sample size is {ess:,.0f}{detail}, short of {effort.min_ess:,}."] * (
+        ess < effort.min_ess
+    )
+
+
+def _prior_counts(counts: np.ndarray, prefix: str) -> dict[str, int]:
+    failures = {f"{prefix}{status.name.lower()}": int(counts[status]) for status in Status if status != Status.VALID}
+    return {f"{prefix}draws": int(counts.sum())} | failures
+
+
+def _prior_cautions(pilot: importance.Draws) -> list[str]:
+    counts = pilot.counts()
+    causes = {
+        Status.CRASHED: "crash the stock",
+        Status.NO_SOLUTION: "have no solution for the backwards method",
+        Status.BEYOND_LIMIT: "break a limit",
+        Status.NOT_FINITE: "give no finite likelihood",
+    }
+    parts = [f"{counts[status]:,} {cause}" for status, cause in causes.items() if counts[status]]
+    return [f"Of {counts.sum():,} prior draws, {', '.join(parts)}. Such draws have no weight."] if parts else []

@@ -1,0 +1,28 @@
+"""The command line. It imports JAX only inside a command, so that help and `list` answer at once."""
+
+import os
+import sys
+import warnings
+
+from jaxwhale.cli.commands import app
+from jaxwhale.cli.output import BAD_INPUT, UNTRUSTED, say
+from jaxwhale.errors import AssessmentError, InputError, UntrustedWarning
+
+_INTERRUPTED = 130
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", UntrustedWarning)  # each command prints its problems itself
+    try:
+        app(prog_name="jaxwhale")
+    except InputError as error:
+        for problem in error.problems:
+            say(f"Error: {problem}")
+        sys.exit(BAD_INPUT)
+    except AssessmentError as error:
+        say(f"No result: {error}")
+        sys.exit(UNTRUSTED)
+    except SystemExit as stop:
+        if stop.code == _INTERRUPTED:
+            os._exit(_INTERRUPTED)  # without waiting for threads that are deep in compiled code
+        raise

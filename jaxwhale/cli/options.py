@@ -1,0 +1,106 @@
+"""Options that commands share, and the set-up that they ask for."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from jaxwhale._runtime import set_jax_option
+from jaxwhale.errors import InputError, suggestion
+
+Target = Annotated[
+    str, Argument(help="A bundled study, a study file, or a folder with study.toml.", show_default=False)
+]
+Scenario = Annotated[str | None, Option("--scenario", help="The scenario; by default the study's first.")]
+Scenarios = Annotated[list[str] | None, Option("--scenario", help="A scenario (repeat for more); by default all.")]
+Fix = Annotated[list[str] | None, Option("--fix", metavar="NAME=VALUE", help="Fix a parameter (repeat for more).")]
+Seed = Annotated[int, Option("--seed", help="The random seed.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Save = Annotated[Path | None, Option("--save", metavar="FILE", help="Also save the result, for load_result().")]
+Device = Annotated[str | None, Option("--device", metavar="cpu|gpu", help="Where to compute; by default JAX chooses.")]
+Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Spread the work over a Dask cluster.")]
+Level = Annotated[float, Option("--level", help="The level of intervals.")]
+Method = Annotated[str, Option("--method", metavar="nuts|sir", help="The sampler.")]
+Draws = Annotated[int | None, Option("--draws", help="Posterior draws to keep (NUTS 4000 or more; SIR 5000).")]
+MinEss = Annotated[int | None, Option("--min-ess", help="Effective sample size to reach (NUTS 1000; SIR 5000).")]
+MaxDraws = Annotated[int | None, Option("--max-draws", help="Draws after which to give up (NUTS 100000; SIR 3000000).")]
+Bounded = Annotated[str | None, Argument(help="The parameter; by default the one in the study's bounds section.")]
+
+_CONNECTION_SECONDS = 10
+
+
+def cache_folder() -> Path:
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("JAXWHALE_CACHE") or user_cache_path("jaxwhale"))
+
+
+def is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(folder, os.W_OK)
+
+
+def start_jax(device: str | None) -> None:
+    """Choose the device, and keep compiled code for the next command."""
+    if device not in (None, "cpu", "gpu"):
+        raise InputError(f"--device: unknown device '{device}'. {suggestion(device, ('cpu', 'gpu'))}")
+    if device == "cpu":
+        set_jax_option("jax_platforms", "cpu")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and is_writable(cache_folder() / "compiled"):
+        set_jax_option("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
+        set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.1)
+    import jaxwhale.numerics  # noqa: F401, I001 (its settings must precede the backend)
+    import jax
+
+    if device == "gpu" and jax.default_backend() != "gpu":
+        raise InputError(
+            "--device gpu: JAX finds no GPU here. Install its CUDA build (jax[cuda12]), or use --device cpu."
+        )
+
+
+def parse_fix(pairs: list[str] | None) -> dict[str, float]:
+    fixed = {}
+    for pair in pairs or ():
+        name, _, text = (part.strip() for part in pair.rpartition("="))
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not name or not math.isfinite(value):
+            raise InputError(f"--fix {pair}: expected NAME=VALUE with a finite number, as in r=0.1.")
+        if name in fixed:
+            raise InputError(f"--fix {pair}: {name} is fixed twice.")
+        fixed[name] = value
+    return fixed
+
+
+def open_model(target: str, scenario: str | None, fix: list[str] | None, device: str | None) -> Any:
+    fixed = parse_fix(fix)
+    start_jax(device)
+    from jaxwhale.api.model import load
+
+    return load(target, scenario=scenario, fix=fixed)
+
+
+@contextmanager
+def dask_client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install jaxwhale with its 'dask' extra.") from None
+    try:
+        client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"--scheduler {address}: no Dask scheduler answers there ({error}).") from None
+    with client:
+        yield client

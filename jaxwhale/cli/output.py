@@ -1,0 +1,89 @@
+"""Results go to standard output; messages go to standard error."""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from jaxwhale.errors import AssessmentError
+
+BAD_INPUT, UNTRUSTED = 2, 3
+
+
+def _printable(text: str, stream: Any) -> str:
+    """Control characters in users' labels must not drive the terminal, nor other characters stop the program."""
+    text = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+    return text.encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8")
+
+
+def say(text: str) -> None:
+    print(_printable(text, sys.stderr), file=sys.stderr)
+
+
+def write(text: str) -> None:
+    print(_printable(text, sys.stdout))
+
+
+def write_json(content: dict[str, Any]) -> None:
+    print(json.dumps(content, allow_nan=False, indent=1))
+
+
+def write_table(table: Any) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from jaxwhale.io.export import readable
+
+    frame = table.reset_index(drop=table.index.names == [None])
+    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name, column in frame.items():
+        numeric = column.dtype.kind in "fi"
+        drawn.add_column(
+            Text(_printable(str(name), sys.stdout)),
+            justify="right" if numeric else "left",
+            overflow="fold",
+            max_width=90,
+        )
+    for row in frame.itertuples(index=False):
+        drawn.add_row(*(Text(_printable(readable(cell), sys.stdout)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 400).print(drawn)
+
+
+def tell(result: Any) -> None:
+    """Problems come last, where the eye rests."""
+    from jaxwhale.api.result import labelled
+
+    for line in reversed(labelled(result.problems[::-1], result.warnings[::-1], result.notes[::-1])):
+        say(line)
+
+
+def deliver(compute: Callable[[], Any], keys: tuple[str, ...], as_json: bool, save: Path | None) -> None:
+    """Print a result and exit with its status. Where there is no result at all, `keys` are null in the JSON."""
+    try:
+        result = compute()
+    except AssessmentError as error:
+        if as_json:
+            write_json(dict.fromkeys(keys) | {"trusted": False, "problems": [str(error)], "warnings": [], "notes": []})
+        raise
+    if as_json:
+        write_json(result.to_dict())
+    else:
+        write(
+            result._title
+            + " (synthetic data)" * result.provenance["synthetic"]
+            + " - NOT TO BE TRUSTED" * (not result.trusted)
+        )
+        write_table(result._summary())
+        for part in result._details():
+            write("")
+            write(part) if isinstance(part, str) else write_table(part)
+    sys.stdout.flush()
+    tell(result)
+    if save is not None:
+        result.save(save)
+    raise typer.Exit(0 if result.trusted else UNTRUSTED)

@@ -1,0 +1,1 @@
+"""Figures from tidy tables. Nothing here knows a model."""

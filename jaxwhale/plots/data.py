@@ -1,0 +1,54 @@
+"""Fits to the data, and their residuals."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from jaxwhale.plots.style import BLUE, GREY, INK, legend, panels, percent
+
+SERIES = ["observation", "series"]
+
+
+def series_title(observation: object, series: object) -> str:
+    return str(observation) if observation == series else f"{observation}: {series}"
+
+
+def fits(curves: pd.DataFrame, level: float | None = None) -> Figure:
+    groups = curves.groupby([*SERIES, "style"], sort=False)
+    titles = [series_title(*key[:2]) + " (running total)" * (key[2] == "cumulative") for key, _ in groups]
+    figure, axes = panels(titles, "Year", "Value, in the unit of each data set", years=True)
+    for ax, (_, rows) in zip(axes, groups, strict=False):
+        line, points = rows.dropna(subset="predicted").sort_values("year"), rows.dropna(subset="observed")
+        ax.plot(line["year"], line["predicted"], color=BLUE, label="model")
+        if level is not None:
+            label = f"{percent(level)} interval of the model"
+            ax.fill_between(line["year"], line["lower"], line["upper"], color=BLUE, alpha=0.2, linewidth=0, label=label)
+        if points["observed_lower"].notna().any():
+            ends = points["observed_lower"], points["observed_upper"]
+            ax.vlines(points["year"], *ends, color=GREY, linewidth=0.8, label="95% interval of the observation")
+        ax.plot(points["year"], points["observed"], "o", color=INK, label="observed")
+        ax.set_ylim(bottom=min(0, points["observed"].min(), line["predicted"].min()))
+    return legend(figure)
+
+
+def residuals(fitted: pd.DataFrame) -> Figure:
+    groups = fitted.groupby(SERIES, sort=False)
+    figure, axes = panels(
+        [series_title(*key) for key, _ in groups], "Year", "Residual (standard deviations)", years=True
+    )
+    for ax, (_, rows) in zip(axes, groups, strict=False):
+        ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.12, linewidth=0)
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        ax.vlines(rows["year"], 0, rows["residual"], color=BLUE, linewidth=0.8)
+        ax.plot(rows["year"], rows["residual"], "o", color=BLUE)
+    return figure
+
+
+def normal_quantiles(fitted: pd.DataFrame) -> Figure:
+    groups = fitted.groupby("observation", sort=False)
+    figure, axes = panels([str(name) for name, _ in groups], "Normal quantile", "Residual (standard deviations)")
+    for ax, (_, rows) in zip(axes, groups, strict=False):
+        ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+        ax.plot(ndtri((np.arange(len(rows)) + 0.5) / len(rows)), np.sort(rows["residual"]), "o", color=BLUE)
+    return figure

@@ -1,0 +1,72 @@
+"""Abundance, catches and projections over the years."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxwhale.plots.style import BLUE, DASHES, GREY, INK, ORANGE, PALETTE, legend, panels, percent, tick
+
+_MOST_CATCHES = 4
+
+
+def _area_titles(table: pd.DataFrame) -> list[str]:
+    areas = list(table["area"].unique())
+    return [""] if areas == ["all"] else ["all together" if area == "all" else area for area in areas]
+
+
+def _line_and_band(ax: Axes, rows: pd.DataFrame, colour: str, dash: str, label: str) -> None:
+    ax.plot(rows["year"], rows["median" if "median" in rows else "estimate"], dash, color=colour, label=label)
+    if "lower" in rows:
+        ax.fill_between(rows["year"], rows["lower"], rows["upper"], color=colour, alpha=0.17, linewidth=0)
+
+
+def _year_label(level: float | None) -> str:
+    return "Year" if level is None else f"Year (lines are medians, bands {percent(level)} intervals)"
+
+
+def abundance(table: pd.DataFrame, unit: str, level: float | None = None) -> Figure:
+    components = list(table["component"].unique())
+    if "1+" in components and components[0] != "total":
+        components.remove("total")  # it would hide 1+
+    figure, axes = panels(_area_titles(table), _year_label(level), f"Abundance ({unit})", years=True)
+    for ax, (_, area) in zip(axes, table.groupby("area", sort=False), strict=False):
+        for i, component in enumerate(components):
+            label = component.replace("_", " ") if len(components) > 1 else ""
+            _line_and_band(ax, area[area["component"] == component], PALETTE[i % 6], DASHES[i % 4], label)
+        ax.set_ylim(bottom=0)
+    return legend(figure)
+
+
+def catches(table: pd.DataFrame, unit: str) -> Figure:
+    taken = table[table.groupby("area")["catch"].transform("sum") > 0]
+    figure, axes = panels(_area_titles(taken), "Year", f"Catch ({unit} a year)", years=True)
+    for ax, (_, area) in zip(axes, taken.groupby("area", sort=False), strict=False):
+        below = np.zeros(area["year"].nunique())
+        for colour, (sex, rows) in zip((BLUE, ORANGE), area.groupby("sex", sort=False), strict=False):
+            edges, top = np.append(rows["year"], rows["year"].max() + 1) - 0.5, below + rows["catch"].to_numpy()
+            ax.stairs(top, edges, baseline=below, fill=True, color=colour, label="" if sex == "both" else sex)
+            below = top
+    return legend(figure)
+
+
+def projection(history: pd.DataFrame, future: pd.DataFrame, unit: str, level: float) -> Figure:
+    amounts = np.sort(future["catch"].unique())
+    shown = amounts[np.unique(np.linspace(0, len(amounts) - 1, _MOST_CATCHES).round().astype(int))]
+    component = "".join(history["component"].unique()).replace("_", " ").capitalize()
+    figure, axes = panels(_area_titles(future), _year_label(level), f"{component} abundance ({unit})", years=True)
+    for ax, (name, area) in zip(axes, future.groupby("area", sort=False), strict=False):
+        _line_and_band(ax, history[history["area"] == name], INK, "-", "")
+        ax.axvline(area["year"].min(), color=GREY, linewidth=0.8)
+        for i, amount in enumerate(shown):
+            _line_and_band(ax, area[area["catch"] == amount], PALETTE[i], DASHES[i], f"catch {tick(amount)}")
+        ax.set_ylim(bottom=0)
+    return legend(figure)
+
+
+def objectives(probabilities: dict[str, dict[float, float]], unit: str) -> Figure:
+    figure, axes = panels(list(probabilities), f"Catch ({unit} a year)", "Probability")
+    for ax, by_catch in zip(axes, probabilities.values(), strict=False):
+        ax.plot(*zip(*sorted(by_catch.items()), strict=True), "o-", color=BLUE, clip_on=False)
+        ax.set_ylim(0, 1)
+    return figure

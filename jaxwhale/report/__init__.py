@@ -1,0 +1,1 @@
+"""The whole assessment of a study, and its HTML report."""

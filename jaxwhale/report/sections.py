@@ -1,0 +1,162 @@
+"""What the report shows of each scenario, as blocks for the template."""
+
+import base64
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxwhale.api.result import Result
+from jaxwhale.io.export import readable
+from jaxwhale.plots import likelihood
+from jaxwhale.plots.style import drawing, percent, render, stamp
+from jaxwhale.report import tables
+from jaxwhale.report.steps import Outcome
+
+
+class Block(NamedTuple):
+    kind: str  # heading, text, verdict, table or figure
+    caption: str
+    body: Any = None
+    trusted: bool = True
+
+
+def table(caption: str, frame: pd.DataFrame, trusted: bool = True) -> Block:
+    frame = frame.reset_index(drop=frame.index.names == [None])
+    prose = [frame[name].map(lambda cell: isinstance(cell, str) and not cell[:1].isdigit()).all() for name in frame]
+    body = {
+        "columns": [str(name).replace("published_", "published ").replace("_%", " %") for name in frame],
+        "rows": [[readable(cell) for cell in row] for row in frame.itertuples(index=False)],
+        "classes": [
+            "prose" if name == "finding" else "label" if text else "" for name, text in zip(frame, prose, strict=True)
+        ],
+    }
+    return Block("table", caption, body, trusted)
+
+
+def figure(caption: str, drawn: Figure) -> Block:
+    body = {"svg": base64.b64encode(render(drawn, "svg")).decode(), "wide": len(drawn.axes) > 1}
+    return Block("figure", caption, body)
+
+
+def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool) -> list[Block]:
+    """Unless `in_full`, figures that would repeat those of the first scenario are left out."""
+
+    def theirs(step: str) -> pd.DataFrame:
+        return tables.published_for(published, outcome.model.scenario, step)
+
+    blocks = [Block("text", text) for text in (outcome.model._scenario.settings.description,) if text]
+    main: Result | None = outcome.fit or outcome.posterior
+    if in_full and main is not None:
+        blocks += [Block("heading", "Catches"), figure("Catches, as the model takes them.", main.plot("catches"))]
+    blocks += _fit(outcome, theirs("fit"), theirs("profile"), in_full)
+    blocks += _posterior(outcome, theirs("sample"), theirs("sir"))
+    blocks += _projection(outcome, theirs("project"))
+    blocks += _bounds(outcome)
+    blocks += _diagnosis(outcome)
+    return blocks
+
+
+def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_full: bool) -> Iterator[Block]:
+    if (fit := outcome.fit) is None:
+        return
+    yield Block("heading", "Maximum likelihood")
+    if not np.isfinite(fit.nll):
+        yield Block("verdict", fit.problems[0])
+        return
+    yield table(
+        "Estimates, with delta-method standard errors.",
+        tables.beside(fit._summary(), "estimate", published),
+        fit.trusted,
+    )
+    yield table("Negative log-likelihood by data set.", tables.likelihood(fit, published), fit.trusted)
+    if outcome.posterior is None and len(fit.fitted):
+        yield figure("Fits to the data.", fit.plot("fits"))
+        if in_full or outcome.bounds:
+            yield figure("Standardised residuals against the normal distribution.", fit.plot("qq"))
+    if outcome.posterior is None and in_full:
+        yield figure("Abundance at the estimate.", fit.plot("abundance"))
+    if made := outcome.profiles:
+        trusted = all(profile.trusted for profile in made)
+        yield Block("heading", "Profiles")
+        yield table("Likelihood-ratio intervals.", tables.profiles(made, intervals), trusted)
+        with drawing():
+            curves = likelihood.profiles({profile.name: profile.curve for profile in made}, made[0].level)
+            stamp(curves, ["synthetic data"] * fit.provenance["synthetic"])
+        yield figure("Likelihood profiles, split by data set.", curves)
+
+
+def _posterior(outcome: Outcome, published: pd.DataFrame, published_statistics: pd.DataFrame) -> Iterator[Block]:
+    if (posterior := outcome.posterior) is None:
+        return
+    yield Block("heading", "Posterior")
+    caption = f"Medians and {percent(posterior.level)} intervals, by {posterior.method.upper()}."
+    summary = posterior._summary().assign(ess=lambda table: table["ess"].round())
+    yield table(caption, tables.beside(summary, "median", published), posterior.trusted)
+    yield figure(
+        "The posterior against the realised prior: the draws that neither crash nor break a limit.",
+        posterior.plot("priors"),
+    )
+    yield figure("Abundance.", posterior.plot("abundance"))
+    if len(posterior.fitted):
+        yield figure("Fits to the data.", posterior.plot("fits"))
+    if outcome.nuts and outcome.sir:
+        yield table(
+            "NUTS against SIR.",
+            tables.agreement(outcome.nuts, outcome.sir),
+            outcome.nuts.trusted and outcome.sir.trusted,
+        )
+    if outcome.nuts:
+        yield table("NUTS.", tables.statistics(outcome.nuts, published_statistics[:0]))
+    if outcome.sir:
+        yield table("SIR.", tables.statistics(outcome.sir, published_statistics))
+
+
+def _projection(outcome: Outcome, published: pd.DataFrame) -> Iterator[Block]:
+    if (projection := outcome.projection) is None:
+        return
+    yield Block("heading", "Projections")
+    if projection.probabilities:
+        brackets = " Published figures are in brackets." * bool(len(published))
+        caption = f"Decision table: the probability of each statement under a constant yearly catch.{brackets}"
+        yield table(caption, tables.decisions(projection, published), projection.trusted)
+    yield figure("Abundance under future catches.", projection.plot("abundance"))
+    caption = f"Medians and {percent(projection.level)} intervals at the end of the projection."
+    yield table(caption, tables.projected(projection, published), projection.trusted)
+
+
+def _bounds(outcome: Outcome) -> Iterator[Block]:
+    if (bounds := outcome.bounds) is None:
+        return
+    yield Block("heading", "Lower bounds")
+    yield table(
+        f"Bounds from {bounds.replicates:,} replicates a grid point, with 95% Monte Carlo intervals.",
+        bounds._summary(),
+        bounds.trusted,
+    )
+    yield figure("The observed deviance against quantiles of the simulated one.", bounds.plot("deviance"))
+    yield figure("Simulated deviances near the 5% bound.", bounds.plot("histogram"))
+    yield table(
+        "The grid, with the replicates that failed, were retried or were impossible.", bounds.grid, bounds.trusted
+    )
+
+
+def _diagnosis(outcome: Outcome) -> Iterator[Block]:
+    if (diagnosis := outcome.diagnosis) is None:
+        return
+    yield Block("heading", "Diagnostics")
+    yield table("Findings.", diagnosis._summary())
+    for caption, frame, kind in (
+        ("Residuals: their root mean square (1 is ideal) and runs, with p-values.", diagnosis.residuals, "residuals"),
+        ("Retrospective peels.", diagnosis.retrospective, "retrospective"),
+        ("Hindcasts: a MASE below 1 beats repeating the last value.", diagnosis.hindcast, ""),
+        ("Predictive checks.", diagnosis.predictive, "predictive"),
+        ("Self-test: fits to data simulated from the estimate.", diagnosis.self_test, "self-test"),
+    ):
+        if len(frame):
+            yield table(caption, frame)
+        if kind in diagnosis._plots():
+            yield figure(caption.split(":")[0].rstrip(".") + ".", diagnosis.plot(kind))
+    yield Block("verdict", diagnosis.verdict)

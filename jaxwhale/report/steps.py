@@ -1,0 +1,100 @@
+"""Carry out the steps that a scenario's [run] section lists."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from jaxwhale.api.bounds import Bounds, bounded_name, bounds_quietly, dispersion_value
+from jaxwhale.api.diagnose import Diagnosis, diagnose_quietly
+from jaxwhale.api.fit import Fit, fit_quietly
+from jaxwhale.api.model import Model
+from jaxwhale.api.profile import Profile, profile_quietly
+from jaxwhale.api.project import Projection, checked_catches, project_quietly
+from jaxwhale.api.result import Result
+from jaxwhale.api.sample import Posterior, check_priors, sample_quietly, usual_effort
+from jaxwhale.errors import AssessmentError
+
+Made = TypeVar("Made", bound=Result)
+_CHUNK = 250
+
+
+@dataclass
+class Outcome:
+    """What one scenario gave."""
+
+    model: Model
+    fit: Fit | None = None
+    profiles: list[Profile] = field(default_factory=list)
+    nuts: Posterior | None = None
+    sir: Posterior | None = None
+    projection: Projection | None = None
+    bounds: Bounds | None = None
+    diagnosis: Diagnosis | None = None
+    failures: list[str] = field(default_factory=list)  # of steps that have no result at all
+
+    @property
+    def posterior(self) -> Posterior | None:
+        """NUTS, unless only SIR can be trusted."""
+        made = [one for one in (self.nuts, self.sir) if one is not None]
+        return next((one for one in made if one.trusted), made[0] if made else None)
+
+    @property
+    def results(self) -> dict[str, Any]:
+        named = {"fit": self.fit, **{f"profile-{profile.name}": profile for profile in self.profiles}}
+        named |= {
+            "sample": self.nuts,
+            "sir": self.sir,
+            "project": self.projection,
+            "bounds": self.bounds,
+            "diagnose": self.diagnosis,
+        }
+        return {step: result for step, result in named.items() if result is not None}
+
+
+def planned_steps(model: Model) -> set[str]:
+    """The listed steps with those that they build on. Refuses now what would be refused after minutes of work."""
+    settings = model._scenario.settings
+    steps = set(settings.run.steps)
+    if not model.free:
+        return {"fit"}
+    if settings.run.profile or steps & {"bounds", "diagnose"}:
+        steps.add("fit")
+    if "project" in steps:
+        checked_catches(model, None)
+        steps |= set() if "sir" in steps else {"sample"}
+    if steps & {"sample", "sir"}:
+        check_priors(model)
+    if "bounds" in steps and settings.bounds.parameter not in model._recipe.fix:
+        dispersion_value(model, bounded_name(model, None))
+        return steps
+    return steps - {"bounds"}
+
+
+def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
+    settings, steps, outcome = model._scenario.settings, planned_steps(model), Outcome(model)
+    level = settings.run.level
+
+    def attempt(step: Callable[..., Made], *arguments: Any) -> Made | None:
+        try:
+            return step(*arguments)
+        except AssessmentError as error:
+            outcome.failures.append(str(error))
+            return None
+
+    if "fit" in steps:
+        outcome.fit = fit_quietly(model, seed=seed)
+        names = [name for name in settings.run.profile if name in model._scenario.names and model.free]
+        outcome.profiles = [made for name in names if (made := attempt(profile_quietly, outcome.fit, name, level))]
+    if "sample" in steps:
+        outcome.nuts = attempt(sample_quietly, model, "nuts", seed, level, usual_effort("nuts"))
+    if "sir" in steps:
+        outcome.sir = attempt(sample_quietly, model, "sir", seed, level, usual_effort("sir"))
+    if "project" in steps and outcome.posterior is not None:
+        outcome.projection = project_quietly(outcome.posterior, checked_catches(model, None), seed)
+    if "bounds" in steps:
+        name, replicates = bounded_name(model, None), settings.bounds.replicates
+        outcome.bounds = attempt(bounds_quietly, outcome.fit, name, replicates, None, seed, _CHUNK, checkpoint, None)
+    if "diagnose" in steps:
+        outcome.diagnosis = attempt(diagnose_quietly, outcome.fit, outcome.posterior, seed)
+    return outcome

@@ -1,0 +1,145 @@
+"""The report's tables, with the published figures beside ours."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.api.compare import Comparison
+from jaxwhale.api.fit import Fit
+from jaxwhale.api.profile import Profile
+from jaxwhale.api.project import Projection
+from jaxwhale.api.sample import Posterior
+from jaxwhale.io.export import number_key, readable
+from jaxwhale.report.steps import Outcome
+
+_AGREEMENT_LIMIT = 4.5  # standard errors; many quantities are compared at once
+
+
+def published_for(published: pd.DataFrame, scenario: str, step: str) -> pd.DataFrame:
+    return published[(published["scenario"] == scenario) & (published["step"] == step)].set_index("name")
+
+
+def beside(ours: pd.DataFrame, column: str, theirs: pd.DataFrame) -> pd.DataFrame:
+    """Add the published value and interval, and how far our `column` is from it."""
+    theirs = theirs.reindex(ours.index)
+    if theirs["value"].isna().all():
+        return ours
+    added = {"published": theirs["value"]}
+    added |= {f"published_{end}": theirs[end] for end in ("lower", "upper") if theirs[end].notna().any()}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        added["difference_%"] = (100 * (ours[column] / theirs["value"].replace(0, np.nan) - 1)).round(1)
+    return ours.assign(**added)
+
+
+def likelihood(fit: Fit, published: pd.DataFrame) -> pd.DataFrame:
+    values = {f"nll_{name}": part for name, part in fit.components.items()} | {
+        "nll": fit.nll,
+        "aic": fit.aic,
+        "aicc": fit.aicc,
+    }
+    return beside(pd.DataFrame({"value": values}).rename_axis("name"), "value", published)
+
+
+def profiles(made: list[Profile], published: pd.DataFrame) -> pd.DataFrame:
+    return beside(pd.concat([profile._summary() for profile in made]), "estimate", published)
+
+
+def statistics(posterior: Posterior, published: pd.DataFrame) -> pd.DataFrame:
+    values = pd.Series(
+        {name: f"{v:,}" if isinstance(v, int) else v for name, v in posterior.statistics.items()}, dtype=object
+    )
+    table = pd.DataFrame({"value": values}).rename_axis("statistic")
+    return table.assign(published=published["value"]) if len(published) else table
+
+
+def agreement(nuts: Posterior, sir: Posterior) -> pd.DataFrame:
+    """The share of SIR's draws below the NUTS median should be a half, within the error of both."""
+    rows = {}
+    for name, ours in nuts._summary().dropna(subset="ess").iterrows():
+        theirs = sir._summary().loc[name]
+        error = 0.5 * np.sqrt(1 / ours["ess"] + 1 / theirs["ess"])
+        gap = ((sir.draws[name] < ours["median"]).mean() - (nuts.draws[name] < ours["median"]).mean()) / error
+        rows[name] = {
+            "nuts_median": ours["median"],
+            "sir_median": theirs["median"],
+            "gap_in_standard_errors": round(gap, 1),
+        }
+    return pd.DataFrame.from_dict(
+        rows, "index", columns=["nuts_median", "sir_median", "gap_in_standard_errors"]
+    ).rename_axis("name")
+
+
+def disagreement(outcome: Outcome) -> list[str]:
+    if not (outcome.nuts and outcome.sir and outcome.nuts.trusted and outcome.sir.trusted):
+        return []
+    gaps = agreement(outcome.nuts, outcome.sir)["gap_in_standard_errors"].abs()
+    names = ", ".join(gaps.index[gaps > _AGREEMENT_LIMIT])
+    return [f"NUTS and SIR differ by more than Monte Carlo error in {names}."] if names else []
+
+
+def decisions(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
+    table = projection._summary().map(lambda chance: f"{chance:.3f}")
+    for name, row in published.iterrows():
+        if name in table.index and (catch := number_key(row["catch"])) in table:
+            table.loc[name, catch] += f" [{row['value']:.3g}]"
+    return table.add_prefix("catch ")
+
+
+def projected(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
+    keys = ["name", "catch"]
+    return beside(projection.quantities.set_index(keys), "median", published.reset_index().set_index(keys))
+
+
+def comparison(made: Comparison, published: pd.DataFrame) -> pd.DataFrame:
+    table = made._summary()
+    for name, rows in published[published["step"] == "compare"].groupby("name"):
+        if name in table:
+            table.insert(list(table).index(name) + 1, f"published_{name}", rows.set_index("scenario")["value"])
+    return table
+
+
+def _headline(outcome: Outcome) -> tuple[str, dict[str, float]]:
+    """A scenario's main step, and its figures."""
+    if (posterior := outcome.posterior) is not None:
+        return "sample", posterior._summary()["median"][list(posterior._shown)].to_dict()
+    if (fit := outcome.fit) is not None and np.isfinite(fit.nll):
+        return "fit", {"nll": fit.nll, "aic": fit.aic} | {name: fit.estimates[name] for name in fit._shown}
+    return "", {}
+
+
+def overview(
+    outcomes: list[Outcome], published: pd.DataFrame, trusted: dict[str, bool], *, for_people: bool
+) -> pd.DataFrame:
+    """One row a scenario. For people, a cell also holds the published figure in brackets."""
+    rows: dict[str, dict[str, Any]] = {}
+    for outcome in outcomes:
+        name, (step, figures) = outcome.model.scenario, _headline(outcome)
+        if outcome.bounds is not None:
+            figures |= {
+                f"{key}, 5% bound": value
+                for key, value in outcome.bounds.bounds[0.05].items()
+                if key in outcome.bounds._shown
+            }
+        theirs = published_for(published, name, step)["value"]
+        cells = {
+            key: readable(v) + (f" [{readable(theirs[key])}]" if key in theirs else "") for key, v in figures.items()
+        }
+        basis = {"sample": "median", "fit": "fit", "": "no result"}[step]
+        rows[name] = {"trusted": trusted[name], "basis": basis} | (cells if for_people else figures)
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scenario"))
+
+
+def all_bounds(outcomes: list[Outcome]) -> dict[str, pd.DataFrame]:
+    """For each quantity, the bounds of every scenario."""
+    rows: dict[str, dict[str, dict[str, float]]] = {}
+    for outcome in outcomes:
+        if (made := outcome.bounds) is not None:
+            for name in (name for name in made.bounds[0.05] if name in (made.name, *made._shown)):
+                row = {f"{100 * level:g}%": found[name] for level, found in made.bounds.items()}
+                row |= dict(
+                    zip(("5%, Monte Carlo low", "5%, Monte Carlo high"), made.intervals[0.05][name], strict=True)
+                )
+                row["5% by profile"] = made.profile_bounds[0.05][name] if made.profile_bounds else np.nan
+                rows.setdefault(name, {})[outcome.model.scenario] = row
+    return {name: pd.DataFrame.from_dict(table, "index").rename_axis("scenario") for name, table in rows.items()}
