@@ -1,9 +1,7 @@
 """Run posterior draws on under a constant yearly catch."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +9,7 @@ from jax import Array, lax
 from jaxwhale.advice.objectives import Objective
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.quantities import Quantity, measure
+from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.workers import map_rows
 
 
@@ -36,8 +35,7 @@ class Projected(NamedTuple):
     crashed: np.ndarray
 
 
-@partial(jax.jit, static_argnames="horizon")
-def project_rows(model: Assessment, horizon: Horizon, catch: Array, rows: tuple[dict[str, Array], Array]) -> Projected:
+def _project_rows(model: Assessment, horizon: Horizon, catch: Array, rows: tuple[dict[str, Array], Array]) -> Projected:
     past, future = horizon.first_year - model.first_year, horizon.last_year - horizon.first_year
 
     def one(row: tuple[dict[str, Array], Array]) -> Projected:
@@ -48,6 +46,9 @@ def project_rows(model: Assessment, horizon: Horizon, catch: Array, rows: tuple[
         return Projected._make((abundance, measure(dict(horizon.derived), trajectory), trajectory.shortfall > 0))
 
     return lax.map(one, rows)
+
+
+project_rows = compiled(_project_rows, "horizon", optimisation=1)
 
 
 def project_draws(

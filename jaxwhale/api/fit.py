@@ -16,9 +16,8 @@ from jaxwhale.inference.maximum_likelihood import (
     SAME_NLL,
     Estimate,
     Optimum,
-    best_of,
+    best_estimate,
     estimate_at,
-    fit_from_many,
     parameter_count,
 )
 from jaxwhale.limits import MAX_STARTS, require_count, require_seed
@@ -92,8 +91,7 @@ def fit(model: Model, *, starts: int = 24, start: Mapping[str, float] | None = N
 
 def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None, seed: int = 0) -> Fit:
     assessment = model._assessment
-    optima = fit_from_many(assessment, _first_start(model, {}) if first is None else first, starts, seed)
-    estimate = estimate_at(assessment, best_of(optima))
+    estimate, optima = best_estimate(assessment, _first_start(model, {}) if first is None else first, starts, seed)
     optimum, description, _, uncertainty = estimate
     at_bound, weak = (tuple(np.array(model.free, object)[flags]) for flags in (uncertainty.at_bound, uncertainty.weak))
     valid = bool(optimum.feasible) and description.status == Status.VALID
@@ -180,7 +178,7 @@ def _verdict(
         problems.append(
             "The fit did not converge. The likelihood may rise right up to a crash; try more starts or tighter bounds."
         )
-    if weak:
+    elif weak:
         problems.append(
             f"The Hessian is singular: the data do not determine {', '.join(weak)}. Fix some, or use priors."
         )

@@ -26,6 +26,7 @@ from jaxwhale.io.study.sources import Files
 SYNTHETIC = "Synthetic data: no figure here is a statement about real whales."
 
 _marginal = jax.jit(marginal)
+_optimise = jax.jit(optimise)
 _quantities = jax.jit(lambda assessment, theta: assessment.quantities(marginal(assessment, theta).evaluation))
 
 
@@ -114,7 +115,7 @@ class Model:
             assessment = assessment.with_data(
                 tuple(jnp.asarray(data.get(name, rows), float) for name, rows in known.items())
             )
-        found = optimise(assessment, self._vector(start), parameters.lower, parameters.upper, True)
+        found = _optimise(assessment, self._vector(start), parameters.lower, parameters.upper, True)
         return {
             "estimates": dict(zip(self.free, found.theta, strict=True)),
             "nll": found.nll,

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array, lax
 
 from jaxwhale.inference.replicates import replicate_key
 from jaxwhale.model.assessment import Assessment
+from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.workers import map_rows
 
 
@@ -18,7 +18,6 @@ class Predictions(NamedTuple):
     worse: tuple[np.ndarray, ...]  # [draw]: whether the simulated data fit the draw worse than the real data do
 
 
-@jax.jit
 def _predict_rows(model: Assessment, seed: Array, rows: tuple[Array, dict[str, Array], Array]) -> Predictions:
     def one(row: tuple[Array, dict[str, Array], Array]) -> Predictions:
         number, values, effects = row
@@ -33,5 +32,8 @@ def _predict_rows(model: Assessment, seed: Array, rows: tuple[Array, dict[str, A
     return lax.map(one, rows)
 
 
+_compiled_predict = compiled(_predict_rows, optimisation=0)
+
+
 def predict(model: Assessment, values: dict[str, np.ndarray], effects: np.ndarray, seed: int) -> Predictions:
-    return map_rows(_predict_rows, (model, seed), (np.arange(len(effects)), values, effects), 100)
+    return map_rows(_compiled_predict, (model, seed), (np.arange(len(effects)), values, effects), 100)

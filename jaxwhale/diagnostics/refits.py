@@ -1,6 +1,7 @@
 """Checks that fit again: jittered starts, retrospective peels and the simulation self-test."""
 
 from collections import defaultdict
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +38,7 @@ def peel(model: Assessment, theta: np.ndarray, count: int) -> list[Peel]:
     """Hold out the last year of data, then the last two, and so on, while as many rows as parameters remain."""
     rows = np.concatenate([np.zeros(0, int), *(np.asarray(o.years) for o in model.observations)])
     years = np.unique(rows)[::-1].tolist()
-    cuts = [
-        (last, held)
-        for held, last in zip(years, years[1 : count + 1], strict=False)
-        if (rows <= last).sum() >= len(theta)
-    ]
+    cuts = [(last, held) for held, last in pairwise(years[: count + 1]) if (rows <= last).sum() >= len(theta)]
     estimates = spread(_refit, ((model.up_to(last), theta) for last, _ in cuts))
     return [Peel(last, held, estimate) for (last, held), estimate in zip(cuts, estimates, strict=True)]
 

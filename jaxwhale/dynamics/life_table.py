@@ -49,10 +49,9 @@ class Ages(NamedTuple):
 
 def numbers_per_birth(survival: Array) -> Array:
     """Equilibrium numbers at age; the last age is a plus group."""
-    reached = [jnp.ones(())]
-    for age in range(len(survival) - 1):
-        reached.append(reached[-1] * survival[age])
-    return jnp.stack([*reached[:-1], reached[-1] / (1 - survival[-1])])
+    ages = np.arange(len(survival))
+    reached = jnp.exp(((ages[None, :] < ages[:, None]) * jnp.log(survival)[None, :]).sum(1))
+    return reached / jnp.where(ages == ages[-1], 1 - survival[-1], 1.0)
 
 
 class Equilibrium(NamedTuple):

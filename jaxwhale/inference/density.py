@@ -1,6 +1,5 @@
 """The posterior density in unbounded coordinates z: the free parameters, then the random effects."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax.scipy.stats import norm
 
 from jaxwhale.model.assessment import Assessment, Evaluation, Status
 from jaxwhale.model.parameters import Parameters
+from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.workers import map_rows
 
 _VECTOR_WIDTH = 64
@@ -34,8 +34,7 @@ def evaluate(model: Assessment, z: Array) -> tuple[Evaluation, Array]:
     return model.evaluate(theta, z[free:]), log_prior + norm.logpdf(z[free:]).sum()
 
 
-@jax.jit
-def weigh(model: Assessment, points: Array) -> Weighed:
+def _weigh(model: Assessment, points: Array) -> Weighed:
     def one(z: Array) -> Weighed:
         evaluation, log_prior = evaluate(model, z)
         constant = sum(o.constant(evaluation.trajectory, evaluation.values) for o in model.observations)
@@ -50,15 +49,20 @@ def weigh(model: Assessment, points: Array) -> Weighed:
     return lax.map(one, points, batch_size=_VECTOR_WIDTH if small else None)
 
 
-@partial(jax.jit, static_argnames="count")
+weigh = compiled(_weigh)
+
+
 def _draw_parameters(parameters: Parameters, seed: Array, count: int) -> Array:
     keys = jax.random.split(jax.random.key(seed), count)
     return jax.vmap(lambda key: parameters.to_unbounded(parameters.draw(key)))(keys)
 
 
+_compiled_draw = compiled(_draw_parameters, "count", optimisation=1)
+
+
 def draw_prior(model: Assessment, rng: np.random.Generator, count: int) -> np.ndarray:
     """Draws of z. One that falls outside the bounds is not finite."""
-    parameters = np.asarray(_draw_parameters(model.parameters, rng.integers(2**62), count))
+    parameters = np.asarray(_compiled_draw(model.parameters, rng.integers(2**62), count))
     return np.hstack([parameters, rng.standard_normal((count, model.effect_count))])
 
 

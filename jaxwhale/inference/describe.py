@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxwhale.inference.marginal import marginal
 from jaxwhale.model.assessment import Assessment, Evaluation
+from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.workers import map_rows
 from jaxwhale.observations.noise import LogNormal
 
@@ -57,8 +58,7 @@ def _describe(model: Assessment, evaluation: Evaluation) -> Description:
     )
 
 
-@jax.jit
-def describe_estimate(model: Assessment, theta: Array) -> tuple[Description, Sensitivity]:
+def _describe_estimate(model: Assessment, theta: Array) -> tuple[Description, Sensitivity]:
     def quantities(theta: Array) -> tuple[Array, tuple]:
         found = marginal(model, theta)
         description = _describe(model, found.evaluation)
@@ -75,18 +75,23 @@ def describe_estimate(model: Assessment, theta: Array) -> tuple[Description, Sen
     return description, Sensitivity._make((nll, effects, dict(zip(names, jacobian, strict=True)), variances))
 
 
-@jax.jit
+describe_estimate = compiled(_describe_estimate, optimisation=0)
+
+
 def _describe_rows(model: Assessment, rows: tuple[Array, Array]) -> Description:
     return lax.map(lambda row: _describe(model, model.evaluate(*row)), rows)
 
 
+_compiled_describe_rows = compiled(_describe_rows, optimisation=1)
+
+
 def describe_draws(model: Assessment, thetas: np.ndarray, effects: np.ndarray) -> Description:
     """Each array gains a first axis of draws."""
-    return map_rows(_describe_rows, (model,), (thetas, effects), 250)
+    return map_rows(_compiled_describe_rows, (model,), (thetas, effects), 250)
 
 
 def _without_paths(model: Assessment, rows: tuple[np.ndarray, np.ndarray]) -> Description:
-    return _describe_rows(model, rows)._replace(
+    return _compiled_describe_rows(model, rows)._replace(
         series={}, predicted=(), residuals=(), log_sds=(), catches=np.zeros(len(rows[0]))
     )
 

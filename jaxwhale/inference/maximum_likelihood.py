@@ -1,6 +1,6 @@
 """Maximum likelihood from several starts, with delta-method standard errors."""
 
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jaxwhale.inference.describe import Description, Sensitivity, describe_estim
 from jaxwhale.inference.marginal import marginal
 from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment
 from jaxwhale.model.quantities import measure
+from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.optimiser import FLAT, minimise
 from jaxwhale.numerics.workers import call_compiled, progress, spread
 
@@ -42,7 +43,6 @@ class Estimate(NamedTuple):
     uncertainty: Uncertainty
 
 
-@partial(jax.jit, static_argnames="held")
 def optimise(
     model: Assessment,
     start: Array,
@@ -75,6 +75,9 @@ def optimise(
     return Optimum._make((theta, end.value, end.converged & feasible, feasible, end.hessian, end.gradients))
 
 
+compiled_optimise = compiled(optimise, "held", optimisation=1)
+
+
 def fit_from(
     model: Assessment, start: np.ndarray, pin: tuple[int, float] | None = None, search: bool = True
 ) -> Optimum:
@@ -82,7 +85,7 @@ def fit_from(
     lower, upper = np.array(model.parameters.lower), np.array(model.parameters.upper)
     if pin is not None:
         lower[pin[0]] = upper[pin[0]] = pin[1]
-    return call_compiled(optimise, model, np.asarray(start, float), lower, upper, search)
+    return call_compiled(compiled_optimise, model, np.asarray(start, float), lower, upper, search)
 
 
 def best_of(optima: list[Optimum]) -> Optimum:
@@ -103,7 +106,7 @@ def scattered_starts(model: Assessment, count: int, seed: int) -> np.ndarray:
     return parameters.scale * np.sinh(lower + (upper - lower) * (strata + rng.random(strata.shape)) / count)
 
 
-def fit_from_many(model: Assessment, first: np.ndarray, starts: int, seed: int) -> list[Optimum]:
+def _fit_from_many(model: Assessment, first: np.ndarray, starts: int, seed: int) -> list[Optimum]:
     """Fit from `first` and from the most likely of many scattered points."""
     if starts == 1 or not model.parameters.free:
         return [fit_from(model, first)]
@@ -116,6 +119,14 @@ def fit_from_many(model: Assessment, first: np.ndarray, starts: int, seed: int) 
             optima.append(optimum)
             bar.update()
     return optima
+
+
+def best_estimate(model: Assessment, first: np.ndarray, starts: int, seed: int) -> tuple[Estimate, list[Optimum]]:
+    """The best of several fits, and all of them."""
+    with ThreadPoolExecutor(1) as beside:
+        beside.submit(describe_estimate, model, first)  # so that it compiles on another core meanwhile
+        optima = _fit_from_many(model, first, starts, seed)
+    return estimate_at(model, best_of(optima)), optima
 
 
 def estimate_at(model: Assessment, optimum: Optimum) -> Estimate:

@@ -24,6 +24,7 @@ from jaxwhale.errors import AssessmentError
 from jaxwhale.inference.density import dimension, evaluate
 from jaxwhale.inference.importance import Draws, tempered_fit
 from jaxwhale.model.assessment import Assessment
+from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.workers import call_compiled, progress, spread
 
 _BLOCK = 100
@@ -47,8 +48,7 @@ class Block(NamedTuple):
     steps: np.ndarray
 
 
-@jax.jit
-def run_block(
+def _run_block(
     model: Assessment, origin: Array, stream: Array, count: Array, tuning: Tuning, adapting: Array
 ) -> tuple[Block, Array]:
     """Up to _BLOCK transitions of one chain, and the step size that they suggest."""
@@ -107,6 +107,9 @@ def run_block(
     return Block._make((block.points[1:], block.inside[1:], *(column[:-1] for column in block[2:]))), jnp.exp(
         averaging[1]
     )
+
+
+run_block = compiled(_run_block)
 
 
 @dataclass

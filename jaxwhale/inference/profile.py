@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxwhale.inference.maximum_likelihood import Estimate, Optimum, best_of, fit_from, optimise
+from jaxwhale.inference.maximum_likelihood import Estimate, Optimum, best_of, compiled_optimise, fit_from
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.workers import call_compiled, progress, spread
 
@@ -83,4 +83,6 @@ class Profiler:
         if self.position is not None:
             return fit_from(self.model, start, (self.position, value))
         parameters, goal = self.model.parameters, np.array([value, self.scale])
-        return call_compiled(optimise, self.model, start, parameters.lower, parameters.upper, True, goal, self.name)
+        return call_compiled(
+            compiled_optimise, self.model, start, parameters.lower, parameters.upper, True, goal, self.name
+        )

@@ -1,7 +1,6 @@
 """Simulate data at a tested value and refit, for the distribution of the deviance."""
 
 from enum import IntEnum
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jaxwhale.inference import line_search
 from jaxwhale.inference.line_search import Pair
 from jaxwhale.inference.maximum_likelihood import optimise
 from jaxwhale.model.assessment import Assessment
+from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.pytree import select
 from jaxwhale.numerics.workers import call_compiled
 
@@ -71,8 +71,7 @@ def _fit_pair_locally(model: Assessment, position: int, hypothesis: Hypothesis, 
     return Pair(thetas[0], nll[0], thetas[best], nll.min(), converged[0] & converged[best])
 
 
-@partial(jax.jit, static_argnames="position")
-def fit_batch(
+def _fit_batch(
     model: Assessment, hypothesis: Hypothesis, seed: Array, numbers: Array, count: Array, effort: Array, position: int
 ) -> Pair:
     """The first `count` of `numbers`. They run one after another, so each search stops as soon as it is done."""
@@ -93,6 +92,9 @@ def fit_batch(
 
     thetas, nll = jnp.zeros((len(numbers), len(hypothesis.theta))), jnp.zeros(len(numbers))
     return lax.fori_loop(0, count, fill, Pair(thetas, nll, thetas, nll, jnp.zeros(len(numbers), bool)))
+
+
+fit_batch = compiled(_fit_batch, "position")
 
 
 def fit_replicates(

@@ -98,5 +98,14 @@ def map_rows(function: Callable[..., Result], shared: tuple, rows: Any, size: in
 
 def progress(label: str, total: int, unit: str) -> tqdm:
     """A bar on standard error that appears only if the work lasts. TQDM_DISABLE=1 turns it off."""
-    interval = 0.2 if sys.stderr.isatty() else 5.0
-    return tqdm(desc=label, total=total, unit=f" {unit}", leave=False, delay=max(2.0, interval), mininterval=interval)
+    live = sys.stderr.isatty()
+    interval = 0.2 if live else 5.0
+    return tqdm(
+        desc=label,
+        total=total,
+        unit=f" {unit}",
+        leave=False,
+        delay=max(2.0, interval),
+        mininterval=interval,
+        position=None if live else 0,
+    )

@@ -1,5 +1,6 @@
 """The [catches.NAME] sections."""
 
+from itertools import pairwise
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -32,7 +33,7 @@ class CatchSection(TableSection):
     def _periods_are_apart(self) -> Self:
         exactly_one(self, ("multiplier",), ("periods",), ())
         spans = sorted(period.years for period in self.periods or ())
-        for earlier, later in zip(spans, spans[1:], strict=False):
+        for earlier, later in pairwise(spans):
             if later[0] <= earlier[1]:
                 raise ValueError(f"two periods both cover {later[0]}.")
         return self
