@@ -14,6 +14,7 @@ from jaxwhale.model.assessment import Assessment, Status
 _MAX_R_HAT = 1.01
 _LEAST_ESS = 400
 _MAX_DIVERGENT_SHARE = 0.005
+_FEW_DIVERGENCES, _MOST_HALVINGS = 0.002, 3
 _MAX_WEIGHT = 0.01
 
 
@@ -42,8 +43,14 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
     chains = Chains.start(model, pilot, effort.chains, effort.target_accept, seed)
     chains.warm_up(effort.warmup)
     length, longest = -(-effort.draws // effort.chains), effort.max_draws // effort.chains
+    halvings = 0
     while True:
         chains.extend(length)
+        statistics = chains.statistics() | {"step_halvings": halvings}
+        if statistics["divergences"] > _FEW_DIVERGENCES * statistics["transitions"] and halvings < _MOST_HALVINGS:
+            chains.tread_more_finely()
+            halvings += 1
+            continue
         points, diverged = chains.draws(length)
         thetas, effects = split_draws(model, points.reshape(-1, points.shape[2]))
         description = describe_draws_briefly(model, thetas, effects)
@@ -63,7 +70,6 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
         if (ess >= effort.min_ess and r_hat <= _MAX_R_HAT) or length >= longest:
             break
         length = min(int(length * np.clip(1.2 * effort.min_ess / max(ess, 1), 1.4, 3)), longest)
-    statistics = chains.statistics()
     problems, cautions = _judge_ess(ess, effort, f" ({slowest})")
     if r_hat > _MAX_R_HAT:
         problems.append(
@@ -75,7 +81,7 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
         (problems if many else cautions).append(f"{text} Raise target_accept, or compare with SIR." if many else text)
     if hits := statistics["wall_hits"]:
         cautions.append(
-            f"{hits} of {statistics['transitions']:,} paths ended at a crash. These are wall hits, not divergences."
+            f"{hits} of {statistics['transitions']:,} paths ended at a crash or beyond a limit. These are wall hits, not divergences."
         )
     statistics |= _prior_counts(pilot.counts(), "prior_")
     return Drawn(

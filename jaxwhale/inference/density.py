@@ -42,11 +42,12 @@ def _weigh(model: Assessment, points: Array) -> Weighed:
         return Weighed._make((log_likelihood, log_prior, evaluation.status))
 
     # A small state leaves the vector units idle unless draws share them; a large one runs faster draw by draw.
+    # So do nested searches, where each draw would wait for the slowest at every level.
     states = jax.eval_shape(lambda z: evaluate(model, z)[0].trajectory.states, points[0])
     small = sum(leaf.size for leaf in jax.tree.leaves(states)) <= _SMALL_STATE * model.year_count
     if jax.default_backend() != "cpu":
         return jax.vmap(one)(points)
-    return lax.map(one, points, batch_size=_VECTOR_WIDTH if small else None)
+    return lax.map(one, points, batch_size=_VECTOR_WIDTH if small and not model.nested else None)
 
 
 weigh = compiled(_weigh)

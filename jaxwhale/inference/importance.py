@@ -53,6 +53,10 @@ class Draws(NamedTuple):
     def valid(self) -> np.ndarray:
         return self.status == Status.VALID
 
+    @property
+    def efficiency(self) -> float:
+        return effective_size(self.log_weights) / len(self.points)
+
     def counts(self) -> np.ndarray:
         """By status."""
         return np.bincount(self.status[self.status >= 0], minlength=len(Status))
@@ -189,7 +193,7 @@ def importance_sample(
 ) -> Tally:
     """Draw until the weights have `min_ess` effective draws, or `max_draws` are spent."""
     if choice == "auto":
-        choice = "prior" if effective_size(prior.log_weights) > _USEFUL_PRIOR * len(prior.points) else "adapted"
+        choice = "prior" if prior.efficiency > _USEFUL_PRIOR * (5 if model.nested else 1) else "adapted"
     proposal = adapt(model, prior, seed, client) if choice == "adapted" else None
     tally = Tally(np.zeros((size, dimension(model))), np.zeros(size, int), np.zeros(len(Status), int), choice)
     rng = np.random.default_rng((seed, _RESAMPLE))

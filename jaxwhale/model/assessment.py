@@ -97,6 +97,11 @@ class Assessment:
     def effect_count(self) -> int:
         return 0 if self.process_sigma is None else self.year_count - 1
 
+    @property
+    def nested(self) -> bool:
+        """Whether the backwards method solves for several parameters, which costs tens of trajectories."""
+        return self.backwards is not None and len(self.backwards.unknowns) > 1
+
     def evaluate(self, theta: Array, effects: Array) -> Evaluation:
         values, miss = self.solve(theta, effects)
         return self.score(values, self.run(values, effects))._replace(miss=miss)

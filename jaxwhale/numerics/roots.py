@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _TOLERANCE = 1e-7  # one more Newton step follows, which squares it
+_ROUGH = 0.03
 _MAX_STEPS = 100
 _FIRST_STRIDE = 0.1
 
@@ -59,6 +60,14 @@ def _solve_first(count: int, function: Callable[[Array], Array], x: Array, lower
         """How the inner unknowns follow this one. Moving them along leaves their own search little to do."""
         return jnp.where(position < i, -jnp.nan_to_num(point.jacobian[:, i]), position == i)
 
+    def close_enough(point: _Point) -> Array:
+        """While the next unknown out is far from its root, it needs only its sign, and this one only a rough solution."""
+        tolerance = jnp.array(_TOLERANCE)
+        if i + 1 < len(x):
+            outer = point.residual[i + 1] - point.residual[i] * point.jacobian[i + 1, i] / point.jacobian[i, i]
+            tolerance = jnp.fmax(tolerance, _ROUGH * jnp.minimum(jnp.abs(outer), 1.0))
+        return ~(jnp.abs(point.residual[i]) > tolerance)
+
     def advance(search: _Search) -> _Search:
         point = _solve_first(i, function, search.next_x, lower, upper)
         here, residual, slope = point.x[i], point.residual[i], point.jacobian[i, i]
@@ -72,7 +81,7 @@ def _solve_first(count: int, function: Callable[[Array], Array], x: Array, lower
         step = jnp.clip(here + step, lower[i], upper[i]) - here
         next_x = jnp.clip(point.x + step * tangent_of(point), lower, upper)
         stride = jnp.where(bracketed, 0.9 * jnp.abs(step), 3 * search.stride)
-        done = ~(jnp.abs(residual) > _TOLERANCE) | (jnp.abs(step) < 1e-15 * (1 + jnp.abs(here)))
+        done = close_enough(point) | (jnp.abs(step) < 1e-15 * (1 + jnp.abs(here)))
         return _Search(point, next_x, low, high, stride, search.steps + 1, done | (search.steps >= _MAX_STEPS))
 
     blank = _Point(x, jnp.zeros_like(x), jnp.zeros((len(x), len(x))))
@@ -80,7 +89,7 @@ def _solve_first(count: int, function: Callable[[Array], Array], x: Array, lower
     first = _Search(blank, x, -unknown, unknown, jnp.array(_FIRST_STRIDE), jnp.array(0), jnp.array(False))
     point = lax.while_loop(lambda search: ~search.done, advance, first).point
     column, row = point.jacobian[:, i], point.jacobian[i] / point.jacobian[i, i]
-    step = jnp.where(jnp.abs(point.residual[i]) <= _TOLERANCE, jnp.nan_to_num(-point.residual[i] / column[i]), 0.0)
+    step = jnp.where(close_enough(point), jnp.nan_to_num(-point.residual[i] / column[i]), 0.0)
     return _Point(
         point.x + step * tangent_of(point),
         point.residual + step * jnp.where(position < i, 0.0, jnp.nan_to_num(column)),

@@ -26,6 +26,6 @@ def power(base: Array, exponent: Array) -> Array:
 
 
 def margin_above(value: Array, limit: Array | float) -> Array:
-    """Positive when `value` is above `limit`; close to their log ratio, but defined for any sign."""
-    scale = jnp.where(limit == 0, 1.0, 0.02 * jnp.abs(limit))
-    return jnp.arcsinh(value / scale) - jnp.arcsinh(limit / scale)
+    """Positive when `value` is above `limit`: their relative difference near it, and logarithmic far above."""
+    scale = jnp.where(limit == 0, 1.0, jnp.abs(limit))
+    return 2**0.5 * (jnp.arcsinh(value / scale) - jnp.arcsinh(limit / scale))
