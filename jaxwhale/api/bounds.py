@@ -223,18 +223,16 @@ def _grid_row(test: DevianceTest, point: GridPoint) -> dict[str, Any]:
 
 
 def _verdict(test: DevianceTest, grid: list[GridPoint], name: str, chosen_grid: bool) -> tuple[list[str], list[str]]:
-    problems, cautions = [], []
+    problems, cautions = list[str](), list[str]()
     total = sum(len(point.outcomes) for point in grid)
     failed, retried, impossible = (
         sum(p.tally(o) for p in grid) for o in (Outcome.FAILED, Outcome.RETRIED, Outcome.IMPOSSIBLE)
     )
     if failed or retried:
-        text = f"Of {total:,} replicates, {retried} converged on a retry, and {failed} failed to converge and are left out."
+        text = f"Of {total:,} replicates, {retried} needed a retry; {failed} never converged and are left out."
         (problems if failed > _TOLERATED_FAILURES * total else cautions).append(text)
     if impossible:
-        cautions.append(
-            f"In {impossible:,} replicates the catches crash the stock at the {name} under test. Their deviance is infinite."
-        )
+        cautions.append(f"{impossible:,} replicates crash at the {name} under test. Their deviance counts as infinite.")
     if crashing := [readable(point.value) for point in grid if not point.held.feasible]:
         cautions.append(f"The real catches crash the stock, or a limit is broken, at {name} = {'; '.join(crashing)}.")
     if stalled := [readable(point.value) for point in grid if point.held.feasible and not point.held.converged]:
@@ -247,13 +245,19 @@ def _verdict(test: DevianceTest, grid: list[GridPoint], name: str, chosen_grid: 
         advice = (
             "Widen the grid, or let it find its own values."
             if chosen_grid
-            else "The data reject nothing down to the lowest value that is possible."
+            else "The data reject nothing down to the parameter's own lower bound."
         )
         text = f"No crossing on the grid ({span}) for the {', '.join(missing)} bound. {advice}"
         (problems if len(missing) == len(LEVELS) else cautions).append(text)
+    if at_edge := [f"{100 * level:g}%" for level, crossing in crossings.items() if crossing.value == test.edge]:
+        cautions.append(
+            f"No crossing for the {', '.join(at_edge)} bound: nothing is rejected down to "
+            f"{name} = {readable(test.edge)}, the least that is possible with these catches. That value is given."
+        )
     for level, crossing in crossings.items():
         if crossing.lower_stretch and np.isfinite(crossing.value):
-            values = "; ".join(map(readable, sorted(crossing.lower_stretch)))
+            ends = dict.fromkeys((min(crossing.lower_stretch), max(crossing.lower_stretch)))
+            values = " to ".join(map(readable, ends))
             cautions.append(
                 f"Below the {100 * level:g}% bound lies a stretch that is not rejected either: {name} = {values}."
             )

@@ -90,7 +90,7 @@ def compare(
     min_ess: int = 20_000,
     client: Any = None,
 ) -> Comparison:
-    """Compare models by AIC and, where every free parameter has a stated prior, by evidence from importance sampling."""
+    """Compare models by AIC and, where every free parameter has a stated prior, by their evidence."""
     listed = list(models.values() if isinstance(models, Mapping) else models)
     for model in listed:
         require_model(model, "compare")
@@ -124,7 +124,7 @@ def _enter(model: Model, seed: int, level: float, min_ess: int) -> Entry:
 
 
 def compare_entries(entries: dict[str, Entry], seed: int, level: float) -> Comparison:
-    problems, cautions, rows, data_sets = [], [], [], dict[str, int]()
+    problems, cautions, rows, data_sets = list[str](), list[str](), [], dict[str, int]()
     for name, (model, fit, posterior, refusal) in entries.items():
         row: dict[str, Any] = dict.fromkeys(
             ("nll", "aic", "aicc", "log_evidence", "log_evidence_error", "best", "constant"), np.nan

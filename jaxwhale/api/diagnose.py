@@ -112,8 +112,9 @@ def diagnose_quietly(
     peeled = refits.peel(assessment, theta, peels)
     retrospective, paths = tables.retrospective(model, estimate, peeled)
     posterior, no_posterior = (posterior, "") if posterior is not None else _small_posterior(model, seed)
-    if posterior is not None and not posterior.trusted:
-        posterior, no_posterior = None, posterior.problems[0]
+    if posterior is not None and posterior.problems:
+        no_posterior = posterior.problems[0]
+        posterior = None
     predictive, predictions = tables.predictive(model, posterior, seed)
     self_test, errors = tables.self_test(model, fit, refits.self_test(assessment, estimate, replicates, seed))
     measured = {

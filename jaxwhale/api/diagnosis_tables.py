@@ -50,7 +50,7 @@ def hindcast(model: Assessment, peels: list[Peel]) -> pd.DataFrame:
 
 
 def predictive(model: Model, posterior: Posterior | None, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """By observation, the share of rows inside the 95% predictive interval and the Bayesian p-value; and the intervals."""
+    """By observation, the share of rows in the 95% predictive interval and the p-value; and the intervals."""
     rows, parts = [], []
     sources = (
         {}

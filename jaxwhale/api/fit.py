@@ -24,6 +24,7 @@ from jaxwhale.limits import MAX_STARTS, require_count, require_seed
 from jaxwhale.model.assessment import LIMIT_TOLERANCE, Status
 
 _BINDING = 1e-5
+_RIVAL = 1.92  # inside a 95% likelihood interval
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -188,7 +189,9 @@ def _verdict(
         cautions.append(f"The estimate rests on a limit ({'; '.join(binding)}). Prefer profiles to standard errors.")
     if failed := sum(not o.converged for o in optima) * (len(optima) > 1):
         cautions.append(f"{failed} of {len(optima)} starts did not converge.")
-    if len(optima) > 3 and sum(o.nll < optimum.nll + SAME_NLL for o in optima) == 1:
+    if rivals := [o.nll - optimum.nll for o in optima if o.converged and SAME_NLL < o.nll - optimum.nll < _RIVAL]:
+        cautions.append(f"Another optimum lies only {min(rivals):.3g} higher in NLL. Standard errors do not show it.")
+    elif len(optima) > 3 and sum(o.nll < optimum.nll + SAME_NLL for o in optima) == 1:
         cautions.append(
             f"Only one of {len(optima)} starts reached this optimum, so a better one may exist. Try more starts."
         )

@@ -194,7 +194,7 @@ def load(
 
 
 def build(*, name: str = "model", **settings: Any) -> Model:
-    """Make a model from the keys of a study file. A `table` may be a DataFrame, and a `prior` a NumPyro distribution."""
+    """Make a model from the keys of a study file. A `table` may be a DataFrame, a `prior` from NumPyro."""
     files = Files(Path.cwd())
     return Model(Recipe(name, "base", "build()", files.frozen(settings), {}, files.contents), files.folder)
 

@@ -47,7 +47,7 @@ class Profile(Result):
 
 
 def profile(fit: Fit | Model, name: str, *, level: float = 0.95, seed: int = 0) -> Profile:
-    """Profile a free parameter or a derived quantity, and find its likelihood-ratio interval. A model is fitted first."""
+    """Profile a free parameter or a derived quantity, and find its interval. A model is fitted first."""
     require_share("level", level)
     require_seed(seed)
     if isinstance(fit, Fit | Model):

@@ -110,7 +110,7 @@ def project_quietly(posterior: Posterior, catches: list[float], seed: int) -> Pr
             ]
             bar.update()
     cautions = [
-        f"A catch of {number_key(catch)} crashes the stock in {share:.2%} of draws. They stay in every figure, with what is left."
+        f"A catch of {number_key(catch)} crashes the stock in {share:.2%} of draws. They count in every figure."
         for catch, share in crashed.items()
         if share
     ]

@@ -81,7 +81,7 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
         (problems if many else cautions).append(f"{text} Raise target_accept, or compare with SIR." if many else text)
     if hits := statistics["wall_hits"]:
         cautions.append(
-            f"{hits} of {statistics['transitions']:,} paths ended at a crash or beyond a limit. These are wall hits, not divergences."
+            f"{hits} of {statistics['transitions']:,} paths hit a wall (a crash or a limit). They are not divergences."
         )
     statistics |= _prior_counts(pilot.counts(), "prior_")
     return Drawn(

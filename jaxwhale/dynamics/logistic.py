@@ -84,7 +84,7 @@ class Logistic(Dynamics):
     def step(self, rates: Rates, state: tuple[Array, ...], catch: Array) -> Step:
         # One scalar for each area: under vmap every operation then runs along the batch.
         numbers = dict(zip(self.areas, state, strict=True))
-        following = {}
+        following: dict[str, Array] = {}
         for i, stock in enumerate(self.stocks):
             depletion = sum(numbers[part] for part, _ in stock.parts) / rates.K[i]
             growth = rates.r[i] * (1 - power(depletion, rates.z[i]))

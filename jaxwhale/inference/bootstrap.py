@@ -53,6 +53,7 @@ class DevianceTest:
     def __init__(self, model: Assessment, position: int, best: Optimum, dispersion_at: float | None) -> None:
         self.model, self.position, self.best = model, position, best
         self.fits: dict[float, Optimum] = {}
+        self.edge: float | None = None  # the lowest possible value, once a search has met it
         self.closed_forms = self._closed_forms(best)
         if line_search.applies(model, position):
             self._search_globally()
@@ -92,23 +93,25 @@ class DevianceTest:
         for _ in range(14):
             middle = (inside + outside) / 2
             inside, outside = (inside, middle) if self.observed(middle) > deviance else (middle, outside)
+        if self.edge is None and np.isinf(self.observed(outside)):
+            self.edge = inside
         return inside
 
     def profile_bound(self, level: float) -> float:
-        """The one-sided chi-squared bound."""
-        return self.estimate if level >= 0.5 else self.lowest(float(ndtri(level)) ** 2)
+        """The one-sided chi-squared bound. NaN if the parameter's own lower bound comes first."""
+        bound = self.estimate if level >= 0.5 else self.lowest(float(ndtri(level)) ** 2)
+        return np.nan if bound <= np.asarray(self.model.parameters.lower)[self.position] else bound
 
     def first_grid(self) -> list[float]:
-        """Evenly spaced along the curve of the observed deviance, so dense where it is steep."""
+        """Dense where the observed deviance is steep, and near the low end of a wide range."""
         low = self.lowest(_HOPELESS)
         if low >= self.estimate:
             return [self.estimate]
-        shares = (
-            np.r_[0, np.geomspace(1e-4, 1, _SURVEY - 1)] if np.isinf(self._below(low)) else np.linspace(0, 1, _SURVEY)
-        )
+        geometric = np.r_[0, np.geomspace(1e-3, 1, _SURVEY - 1)]
+        shares = geometric if self.estimate > 3 * low > 0 else np.linspace(0, 1, _SURVEY)
         values = low + (self.estimate - low) * shares
-        roots = np.sqrt([min(self.observed(float(value)), _HOPELESS) for value in values[::-1]])[::-1]
-        length = np.r_[0, np.cumsum(np.abs(np.diff(roots)) + 0.5 * np.diff(shares))]
+        roots = np.sqrt([min(self.observed(float(value)), 10.0) for value in values[::-1]])[::-1]
+        length = np.r_[0, np.cumsum(np.abs(np.diff(roots)) + 5 / _SURVEY)]
         inner = np.interp(np.linspace(0, length[-1], _FIRST_GRID)[1:-1], length, values)
         return sorted({low, *(_rounded(value) for value in inner if low < _rounded(value)), float(values[-1])})
 
@@ -147,7 +150,8 @@ class DevianceTest:
         slack = [p.quantile(probability) - self.observed(p.value) if len(p.deviances) else -np.inf for p in below]
         rejected = next((i for i, room in enumerate(slack) if not room >= 0), None)
         if rejected is None:
-            return Crossing(np.nan, None, ())
+            # The accepted stretch then ends where the real catches crash the stock, if the grid reaches that far.
+            return Crossing(below[-1].value if below and below[-1].value == self.edge else np.nan, None, ())
         stretch = tuple(
             point.value for point, room in zip(below[rejected:], slack[rejected:], strict=True) if room >= 0
         )
@@ -164,17 +168,15 @@ class DevianceTest:
     def refinements(self, grid: list[GridPoint]) -> list[float]:
         """The middles of the intervals that hold a bound, the most used bounds first."""
         values: list[float] = []
+        if any(np.isnan(self.crossing(grid, 1 - level).value) for level in LEVELS) and self.edge is None:
+            lowest = self.lowest(np.finfo(float).max)
+            values += [lowest] * (lowest < grid[0].value)
         for level in (0.05, 0.1, 0.025, 0.5):
             if between := self.crossing(grid, 1 - level).between:
                 middle = _rounded(sum(between) / 2)
                 if between[0] < middle < between[1] and middle not in values:
                     values.append(middle)
         return values[: max(_FULL_GRID - len(grid), 0)]
-
-    def _below(self, value: float) -> float:
-        """The deviance at the nearest value already tried below this one."""
-        lower = [other for other in self.fits if other < value]
-        return self.observed(max(lower)) if lower else 0.0
 
     def _search_globally(self) -> None:
         hypothesis = Hypothesis(self.best.theta, self.closed_forms, self.best.theta)

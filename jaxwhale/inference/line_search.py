@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxwhale.dynamics.base import Trajectory
 from jaxwhale.model.assessment import Assessment, Status
 from jaxwhale.numerics.newton import Minimum, newton_minimum
 from jaxwhale.numerics.roots import bisect
@@ -36,7 +37,7 @@ class _Trials(NamedTuple):
     nll: Array
     others: Array  # [slot, other parameter]
     converged: Array
-    count: Array
+    used: Array
     next_place: Array
     closing: Array
     done: Array
@@ -61,7 +62,7 @@ def fit_pair(model: Assessment, position: int, start: Array, effort: Array) -> P
     def theta_of(own: Array, others: Array) -> Array:
         return parameters.from_search(jnp.concatenate([others[:position], own[None], others[position:]]))
 
-    def trajectory_at(own: Array):  # type: ignore[no-untyped-def]
+    def trajectory_at(own: Array) -> Trajectory:
         values = parameters.values(theta_of(own, without(x)))
         return model.run_catches(values, no_effects, model.removals(values) if _moves_catches(model) else catches)
 
@@ -102,7 +103,7 @@ def fit_pair(model: Assessment, position: int, start: Array, effort: Array) -> P
     grid = (jnp.where(rank[None, :] == jnp.arange(_GRID)[:, None], grid[None, :], 0.0)).sum(1)
 
     def probe(trials: _Trials) -> _Trials:
-        slot, place = trials.count, trials.next_place
+        slot, place = trials.used, trials.next_place
         nearest = jnp.argmin(jnp.where(jnp.isfinite(trials.nll), jnp.abs(trials.places - place), jnp.inf))
         guess = trials.others[jnp.where(trials.closing, jnp.argmin(trials.nll), nearest)]
         found = fit_others(jnp.where((slot == 0) | trials.closing, x[position], own_at(place)), guess)
@@ -115,14 +116,14 @@ def fit_pair(model: Assessment, position: int, start: Array, effort: Array) -> P
         vertex, gain = _most_promising(trials.places, trials.nll)
         closing = (slot >= _GRID) & ((gain < _WORTHWHILE) | (slot == _SLOTS - 2))
         following = jnp.where(closing, held_place, jnp.where(slot < _GRID, grid[jnp.minimum(slot, _GRID - 1)], vertex))
-        return trials._replace(count=slot + 1, next_place=following, closing=closing, done=trials.closing)
+        return trials._replace(used=slot + 1, next_place=following, closing=closing, done=trials.closing)
 
     first = _Trials(
         places=jnp.full(_SLOTS, jnp.nan),
         nll=jnp.full(_SLOTS, jnp.inf),
         others=jnp.tile(without(x)[None], (_SLOTS, 1)),
         converged=jnp.zeros(_SLOTS, bool),
-        count=jnp.array(0),
+        used=jnp.array(0),
         next_place=held_place,
         closing=jnp.array(False),
         done=~open_ends[2],
@@ -130,7 +131,7 @@ def fit_pair(model: Assessment, position: int, start: Array, effort: Array) -> P
     trials = lax.while_loop(lambda trials: ~trials.done, probe, first)
     # The last trial is the held value again, from the best point's other parameters: they may lie in a better valley.
     ranking = trials.nll + jnp.where(trials.converged, 0.0, _INNER_TOLERANCE)
-    held, best = jnp.where(ranking[trials.count - 1] < ranking[0], trials.count - 1, 0), jnp.argmin(ranking)
+    held, best = jnp.where(ranking[trials.used - 1] < ranking[0], trials.used - 1, 0), jnp.argmin(ranking)
     own = jnp.clip(own_at(trials.places[best]), low, high)
     return Pair(
         theta_of(x[position], trials.others[held]),

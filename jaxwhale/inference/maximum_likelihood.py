@@ -18,6 +18,7 @@ from jaxwhale.numerics.workers import call_compiled, progress, spread
 
 SAME_NLL = 1e-3
 _CANDIDATES_PER_START = 8
+_GAPS_FROM_CRASH = np.geomspace(0.001, 0.3, 8)
 
 
 class Optimum(NamedTuple):
@@ -112,13 +113,34 @@ def _fit_from_many(model: Assessment, first: np.ndarray, starts: int, seed: int)
         return [fit_from(model, first)]
     candidates = scattered_starts(model, _CANDIDATES_PER_START * (starts - 1), seed)
     tried = [fit_from(model, candidate, search=False) for candidate in candidates]
-    ranked = np.lexsort(([o.nll for o in tried], [not o.feasible for o in tried]))
+    ranked = np.lexsort(np.array([(o.nll, not o.feasible) for o in tried]).T)
     optima = []
     with progress("fitting", starts, "starts") as bar:
         for optimum in spread(fit_from, ((model, start) for start in (first, *candidates[ranked[: starts - 1]]))):
             optima.append(optimum)
             bar.update()
-    return optima
+    return optima + _fit_beside_crash(model, best_of(optima))
+
+
+def _fit_beside_crash(model: Assessment, best: Optimum) -> list[Optimum]:
+    """Where one parameter drives the stock, a narrow optimum can hide just above the value that crashes it."""
+    if len(model.drivers) != 1 or not best.feasible:
+        return []
+    position = model.parameters.free.index(model.drivers[0])
+    inside, outside = float(best.theta[position]), float(np.asarray(model.parameters.lower)[position])
+
+    def possible(value: float) -> bool:
+        return bool(fit_from(model, best.theta, (position, value), search=False).feasible)
+
+    if not np.isfinite(outside) or possible(outside):
+        return []
+    for _ in range(24):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if possible(middle) else (inside, middle)
+    values = np.minimum(inside + abs(inside) * _GAPS_FROM_CRASH, best.theta[position])
+    held = list(spread(fit_from, ((model, best.theta, (position, value)) for value in values)))
+    dips = [i for i in range(len(held) - 1) if held[i].nll <= min(other.nll for other in held[max(i - 1, 0) : i + 2])]
+    return [fit_from(model, held[i].theta) for i in dips]
 
 
 def best_estimate(model: Assessment, first: np.ndarray, starts: int, seed: int) -> tuple[Estimate, list[Optimum]]:

@@ -68,7 +68,7 @@ def _run_block(
 ) -> tuple[Block, Array]:
     """Up to _BLOCK transitions of one chain, and the step size that they suggest.
 
-    Coordinates x are whitened and measured from `origin`; `offers` [transition, jump, x] are prior draws.
+    Coordinates x are whitened and measured from `origin`; `offers` [transition × jump, x] are prior draws.
     """
     size = len(origin)
     key = jax.random.fold_in(jax.random.fold_in(jax.random.key(stream[0]), stream[1]), stream[2])
@@ -126,7 +126,7 @@ def _run_block(
     def transition(i: Array, state: tuple) -> tuple:
         x, log_step, averaging, block = state
         jump_key, momentum_key, tree_key = jax.random.split(jax.random.fold_in(key, i), 3)
-        x, value, gradient, inside, _ = jump(x, offers[i], jump_key)
+        x, value, gradient, inside, _ = jump(x, offers.reshape(_BLOCK + 1, _JUMPS, size)[i], jump_key)
         here = IntegratorState(x, jax.random.normal(momentum_key, (size,)), value, gradient)
         depths = (tuning.depth, _MAX_DEPTH)
         tree = build_tree(
@@ -241,15 +241,14 @@ class Chains:
         self.positions, self.blocks_run = [block.points[-1] for block in blocks], self.blocks_run + 1
         return blocks, [step_size for _, step_size in results]
 
-    def _advance_one(self, i: int, count: int, adapting: bool) -> tuple[Block, float]:
+    def _advance_one(self, i: int, count: int, adapting: bool) -> tuple[Block, Any]:
         stream, origin = np.array([self.seed, i, self.blocks_run]), self.positions[i]
         offers = np.zeros(((_BLOCK + 1) * _JUMPS, len(origin)))
         if self.tuning.jumps:
             points = draw_prior(self.model, np.random.default_rng([*stream, _JUMP_STREAM]), CHUNK)[: len(offers)]
             with np.errstate(invalid="ignore"):
                 offers = np.einsum("ij,nj->ni", np.linalg.inv(self.tuning.factor), points - origin)
-        offers = offers.reshape(_BLOCK + 1, _JUMPS, -1)
-        return call_compiled(run_block, self.model, origin, stream, count, self.tuning, adapting, offers)  # type: ignore[return-value]
+        return call_compiled(run_block, self.model, origin, stream, count, self.tuning, adapting, offers)
 
     def _covariance_factor(self, points: np.ndarray) -> np.ndarray:
         """Within chains, shrunk towards the diagonal while draws are few."""

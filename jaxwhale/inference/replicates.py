@@ -117,8 +117,8 @@ def fit_replicates(
         if (failed := retried & ~pairs.converged).any():
             for column, again in zip(columns, attempt(numbers[failed], effort), strict=True):
                 column[failed] = again
-    conditions = [~np.isfinite(pairs.held_nll), ~pairs.converged, retried]
-    return pairs, np.select(conditions, [Outcome.IMPOSSIBLE, Outcome.FAILED, Outcome.RETRIED], Outcome.CONVERGED)
+    outcomes = np.where(pairs.converged, np.where(retried, Outcome.RETRIED, Outcome.CONVERGED), Outcome.FAILED)
+    return pairs, np.where(np.isfinite(pairs.held_nll), outcomes, Outcome.IMPOSSIBLE)
 
 
 def replicate_deviances(

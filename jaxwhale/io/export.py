@@ -57,6 +57,6 @@ def readable(cell: Any) -> str:
             return ""
         if math.isinf(cell):
             return "∞" if cell > 0 else "−∞"
-        size = abs(cell)
+        size = abs(float(cell))
         return f"{cell:,.0f}" if 1000 <= size < 1e12 else f"{cell:.5g}" if size >= 100 else f"{cell:.4g}"
     return "" if cell is None else str(cell)

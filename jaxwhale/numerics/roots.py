@@ -61,7 +61,7 @@ def _solve_first(count: int, function: Callable[[Array], Array], x: Array, lower
         return jnp.where(position < i, -jnp.nan_to_num(point.jacobian[:, i]), position == i)
 
     def close_enough(point: _Point) -> Array:
-        """While the next unknown out is far from its root, it needs only its sign, and this one only a rough solution."""
+        """While the next unknown out is far from its root, a rough solution here tells its sign."""
         tolerance = jnp.array(_TOLERANCE)
         if i + 1 < len(x):
             outer = point.residual[i + 1] - point.residual[i] * point.jacobian[i + 1, i] / point.jacobian[i, i]

@@ -44,7 +44,7 @@ class Abundance(Observation):
             variance = variance + resolve_all(self.additional_variance, values)[self.series]
         log_abundance = jnp.log(trajectory.at(self.component, self.years, self.areas) + TINY)
         log_ratio = jnp.log(self.observed) - log_abundance
-        closed_forms = {}
+        closed_forms: dict[str, Array] = {}
         if self.q is None:
             log_q = self.series_mean(log_ratio, 1 / variance)
             closed_forms |= {f"q_{label}": jnp.exp(log_q[i]) for i, label in enumerate(self.labels)}

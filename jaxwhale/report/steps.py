@@ -41,7 +41,7 @@ class Outcome:
 
     @property
     def results(self) -> dict[str, Any]:
-        named = {"fit": self.fit, **{f"profile-{profile.name}": profile for profile in self.profiles}}
+        named: dict[str, Any] = {"fit": self.fit, **{f"profile-{profile.name}": profile for profile in self.profiles}}
         named |= {
             "sample": self.nuts,
             "sir": self.sir,
@@ -55,7 +55,7 @@ class Outcome:
 def planned_steps(model: Model) -> set[str]:
     """The listed steps with those that they build on. Refuses now what would be refused after minutes of work."""
     settings = model._scenario.settings
-    steps = set(settings.run.steps)
+    steps: set[str] = set(settings.run.steps)
     if not model.free:
         return {"fit"}
     if settings.run.profile or steps & {"bounds", "diagnose"}:

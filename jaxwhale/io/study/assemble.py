@@ -121,7 +121,7 @@ def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str
     if context is None or not names_resolve:
         raise InputError(*dict.fromkeys(reading.problems))
 
-    series, components = [], []
+    series, components = list[str](), list[str]()
     with reading.collecting():
         series, components = probe_dynamics(context.dynamics, parameters, reading)
         for observation in seen:
@@ -162,7 +162,8 @@ def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str
         drivers=tuple(name for name in free if name in driving),
     )
     outline = [
-        f"years {study.years[0]}-{study.years[1]}; {study.dynamics['kind']} dynamics; areas: {', '.join(context.dynamics.areas)}",
+        f"years {study.years[0]}-{study.years[1]}; {study.dynamics['kind']} dynamics; "
+        f"areas: {', '.join(context.dynamics.areas)}",
         *context.understood,
         *(line for observation in seen for line in _outline(observation)),
     ]

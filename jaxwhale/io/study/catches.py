@@ -98,6 +98,6 @@ class CatchSection(TableSection):
             female = np.where(sexes == "unknown", self.female_share or 0.0, sexes == "female")
             shares = np.stack([female, 1 - female], 1)
         grid = np.zeros((context.years[1] - context.years[0] + 1, shares.shape[1], len(dynamics.grounds)))
-        cells = (table["year"] - context.years[0], slice(None), positions(areas, dynamics.grounds))
+        cells: Any = (table["year"] - context.years[0], slice(None), positions(areas, dynamics.grounds))
         np.add.at(grid, cells, table[amount][:, None] * shares)
         return grid

@@ -75,9 +75,11 @@ class LogisticSection(DynamicsSection):
             (*split.shares.items(), (split.rest, None)) if (split := self.substocks.get(name)) else ((name, None),)
             for name in self.stocks
         ]
-        stocks = tuple(map(Stock._make, zip(self.stocks, *columns, parts, strict=True)))
+        stocks: tuple[Stock, ...] = tuple(map(Stock._make, zip(self.stocks, *columns, parts, strict=True)))
         areas = tuple(part for stock in stocks for part, _ in stock.parts)
-        members = {area: (area,) for area in areas} | {s.name: tuple(part for part, _ in s.parts) for s in stocks}
+        members: dict[str, tuple[str, ...]] = {area: (area,) for area in areas} | {
+            s.name: tuple(part for part, _ in s.parts) for s in stocks
+        }
         mixing = []
         for ground, present in (self.grounds or {name: (name,) for name in self.stocks}).items():
             for name in present:
