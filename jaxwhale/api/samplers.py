@@ -45,9 +45,8 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
     length, longest = -(-effort.draws // effort.chains), effort.max_draws // effort.chains
     halvings = 0
     while True:
-        chains.extend(length)
-        statistics = chains.statistics() | {"step_halvings": halvings}
-        if statistics["divergences"] > _FEW_DIVERGENCES * statistics["transitions"] and halvings < _MOST_HALVINGS:
+        allowed = max(_FEW_DIVERGENCES * length * effort.chains, 2) if halvings < _MOST_HALVINGS else np.inf
+        if not chains.extend(length, allowed):
             chains.tread_more_finely()
             halvings += 1
             continue
@@ -70,6 +69,7 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
         if (ess >= effort.min_ess and r_hat <= _MAX_R_HAT) or length >= longest:
             break
         length = min(int(length * np.clip(1.2 * effort.min_ess / max(ess, 1), 1.4, 3)), longest)
+    statistics = chains.statistics() | {"step_halvings": halvings}
     problems, cautions = _judge_ess(ess, effort, f" ({slowest})")
     if r_hat > _MAX_R_HAT:
         problems.append(

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxwhale.dynamics.base import SEXES, Dynamics, Step
 from jaxwhale.dynamics.life_table import Ages, Component, Equilibrium, numbers_per_birth
-from jaxwhale.dynamics.movement import Link, move, movement_matrix
+from jaxwhale.dynamics.movement import Link, move, movement_shares
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.values import TINY, Setting, Values, power, resolve, resolve_all
 
@@ -28,7 +28,7 @@ class Rates(NamedTuple):
     resilience: Array  # what the birth rate gains in an empty sea
     z: Array
     unfished_density: Array  # [area]
-    movement: Array  # [sex, from, to]
+    movement: Array  # [sex, ...]
     margins: dict[str, Array]
 
 
@@ -70,7 +70,7 @@ class AgeStructured(Dynamics):
         survival = self.ages.survival(adult, given(self.juvenile_survival))
         equilibrium = self._equilibrium(survival)
         K = resolve_all(self.K, values)
-        movement, margins = movement_matrix(self.links, self.max_return_rate, K, values)
+        movement, margins = movement_shares(self.links, self.max_return_rate, K, values)
         resilience, z = given(self.r), given(self.z)
         if self.msyr is not None:
             resilience, z, shape_margins = equilibrium.resilience_and_exponent(given(self.msyr), given(self.msyl))
@@ -99,7 +99,7 @@ class AgeStructured(Dynamics):
         for sex, numbers in enumerate((state.female, state.male)):
             ages = self._caught_ages(sex)
             selectivity = self.ages.weights("recruited", sex)[ages, None]
-            moved = move(numbers, rates.movement[sex]) if self.links else numbers
+            moved = move(self.links, numbers, rates.movement[sex])
             available = (selectivity * moved).sum(0) + TINY
             harvest = catch[sex] / available
             uncaught += jnp.maximum(catch[sex] - available, 0)
@@ -143,8 +143,8 @@ class AgeStructured(Dynamics):
     def margins(self, rates: Rates) -> dict[str, Array]:
         return rates.margins
 
-    def adult_rates(self, rates: Rates) -> tuple[Array, Array]:
-        return rates.movement, rates.survival[-1]
+    def carry_marks(self, rates: Rates, marks: Array) -> Array:
+        return move(self.links, marks, rates.movement) * rates.survival[-1]
 
     def _calves(self, rates: Rates, state: State) -> Array:
         """Of each sex."""

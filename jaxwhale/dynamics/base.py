@@ -83,8 +83,8 @@ class Dynamics:
         """Named conditions on the parameters; each holds where it is not negative."""
         return {}
 
-    def adult_rates(self, rates: Any) -> tuple[Array, Array]:
-        """Movement [sex, from, to] and survival of recruited whales, for models that can follow marks."""
+    def carry_marks(self, rates: Any, marks: Array) -> Array:
+        """Marked whales [sex, group, area] after a year's movement and natural deaths."""
         raise NotImplementedError
 
 

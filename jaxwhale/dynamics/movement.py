@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxwhale.numerics.values import Setting, Values, margin_above, resolve_all
 
+_FEW_AREAS = 6  # up to here a full matrix is fastest; beyond, only its diagonals in use, so cost grows with the links
+
 
 class Link(NamedTuple):
     origin: int
@@ -15,28 +17,45 @@ class Link(NamedTuple):
     rates: tuple[Setting, Setting]  # female, male
 
 
-def movement_matrix(
+def movement_shares(
     links: tuple[Link, ...], max_return_rate: float | None, K: Array, values: Values
 ) -> tuple[Array, dict[str, Array]]:
-    """Shares [sex, from, to], and the margins of the conditions on them."""
-    identity = np.eye(len(K))
+    """Shares by sex, in the form that `move` takes, and the margins of the conditions on them."""
+    count, offsets = len(K), _offsets(links, len(K))
     if not links:
-        return jnp.asarray([identity, identity]), {}
+        return jnp.zeros((2, 0, count)), {}
     origins, destinations = np.array([link[:2] for link in links]).T
     outward = jnp.stack([resolve_all([link.rates[sex] for link in links], values) for sex in range(2)])
     back = outward * (K[origins] / K[destinations])[None, :]
-    cells = identity[origins][:, :, None] * identity[destinations][:, None, :]
-    moves = (outward[:, :, None, None] * cells[None] + back[:, :, None, None] * cells.transpose(0, 2, 1)[None]).sum(1)
-    leaving = moves.sum(2, keepdims=True)
-    margins = {"no more whales leave an area than it holds": -margin_above(leaving.max(), 1.0)}
+    sources, targets = np.r_[origins, destinations], np.r_[destinations, origins]
+    # [direction of a link, offset, area of departure]
+    cells = ((targets - sources) % count)[:, None, None] == np.array(offsets)[None, :, None]
+    cells = cells & (sources[:, None, None] == np.arange(count)[None, None, :])
+    moves = (jnp.concatenate([outward, back], 1)[:, :, None, None] * cells[None]).sum(1)
+    leaving = moves.sum(1, keepdims=True)
+    margins = {"no more whales leave an area than it holds": -margin_above(leaving, 1.0)}
     if max_return_rate is not None:
         # One margin for each link: their maximum would have a kink where two links reach the limit together.
         margins[f"return rates up to {max_return_rate:g}"] = -margin_above(back, max_return_rate)
     # Beyond the margins the shares are scaled back, which keeps numbers positive while an optimiser returns.
     scale = 1 / jnp.maximum(leaving, 1.0)
-    return moves * scale + identity[None] * (1 - leaving * scale), margins
+    shares = jnp.where((np.array(offsets) == 0)[None, :, None], 1 - leaving * scale, moves * scale)
+    if count > _FEW_AREAS:
+        return shares, margins
+    diagonals = np.array([np.roll(np.eye(count), offset, axis=1) for offset in offsets])
+    return (shares[..., None] * diagonals[None]).sum(1), margins
 
 
-def move(numbers: Array, matrix: Array) -> Array:
-    """numbers [group, from] times matrix [from, to]. At these sizes, multiply-and-sum is faster than a dot."""
-    return (numbers[:, :, None] * matrix[None]).sum(1)
+def move(links: tuple[Link, ...], numbers: Array, shares: Array) -> Array:
+    """numbers [..., group, area] after one year's movement. At these sizes multiply-and-sum is faster than a dot."""
+    count = numbers.shape[-1]
+    if not links:
+        return numbers
+    if count <= _FEW_AREAS:
+        return (numbers[..., None] * shares[..., None, :, :]).sum(-2)
+    parts = (jnp.roll(numbers * shares[..., None, i, :], offset, -1) for i, offset in enumerate(_offsets(links, count)))
+    return jnp.asarray(sum(parts))
+
+
+def _offsets(links: tuple[Link, ...], count: int) -> list[int]:
+    return sorted({0, *(sign * (link.destination - link.origin) % count for link in links for sign in (1, -1))})

@@ -4,12 +4,11 @@ The other parameters touch only the observations. So each trial value costs one 
 problem, and the whole range can be searched, down to the edge where the stock crashes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwhale.dynamics.base import Trajectory
 from jaxwhale.model.assessment import Assessment, Status
 from jaxwhale.numerics.newton import Minimum, newton_minimum
 from jaxwhale.numerics.roots import bisect
@@ -62,7 +61,7 @@ def fit_pair(model: Assessment, position: int, start: Array, effort: Array) -> P
     def theta_of(own: Array, others: Array) -> Array:
         return parameters.from_search(jnp.concatenate([others[:position], own[None], others[position:]]))
 
-    def trajectory_at(own: Array) -> Trajectory:
+    def trajectory_at(own: Array) -> Any:
         values = parameters.values(theta_of(own, without(x)))
         return model.run_catches(values, no_effects, model.removals(values) if _moves_catches(model) else catches)
 

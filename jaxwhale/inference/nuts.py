@@ -195,8 +195,8 @@ class Chains:
         """Halve the step size, and forget the draws made with the old one."""
         self.tuning, self.kept = self.tuning._replace(step_size=self.tuning.step_size / 2), []
 
-    def extend(self, draws: int) -> None:
-        """Run until every chain has this many draws inside the limits."""
+    def extend(self, draws: int, divergences: float) -> bool:
+        """Run until every chain has this many draws inside the limits. False if more diverge than allowed."""
         with progress("sampling", draws, "draws") as bar:
             while (have := self.length) < draws:
                 bar.update(have - bar.n)
@@ -206,6 +206,9 @@ class Chains:
                         "Check the limits, or use method 'sir'."
                     )
                 self.kept.append(self._advance(_BLOCK, adapting=False)[0])
+                if sum(block.diverged.sum() for blocks in self.kept for block in blocks) > divergences:
+                    return False
+        return True
 
     @property
     def length(self) -> int:

@@ -28,7 +28,6 @@ class Tags(Observation):
         return True
 
     def noise(self, trajectory: Trajectory, values: Values) -> Poisson:
-        movement, survival = trajectory.dynamics.adult_rates(trajectory.rates)
         detection = resolve(self.detection, values)
         start = self.first_year - trajectory.first_year
 
@@ -41,11 +40,11 @@ class Tags(Observation):
         placed = np.eye(harvest.shape[-1])[list(self.release_areas)]
         marks = jnp.maximum(self.released - self.same_season / detection, 0)[:, :, None] * placed[None]
         new = marks[:, None] * (recruited / recruited.sum(1, keepdims=True))[:, :, None, :]
-        kept = (1 - harvest) * survival * jnp.exp(-resolve(self.loss, values))
+        kept = (1 - harvest) * jnp.exp(-resolve(self.loss, values))
 
         def advance(at_large: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
             new, kept = year
-            return ((at_large + new)[..., None] * movement[:, None]).sum(2) * kept[:, None, :], at_large
+            return trajectory.dynamics.carry_marks(trajectory.rates, at_large + new) * kept[:, None, :], at_large
 
         _, at_large = lax.scan(advance, jnp.zeros(new.shape[1:]), (new, kept))
         return Poisson(detection * (at_large * harvest[:, :, None, :]).reshape(-1)[self.cells] + 1e-12)
