@@ -83,6 +83,8 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
         cautions.append(
             f"{hits} of {statistics['transitions']:,} paths hit a wall (a crash or a limit). They are not divergences."
         )
+    if client is not None:
+        cautions.append("NUTS ran on this machine: only SIR is spread over a cluster.")
     statistics |= _prior_counts(pilot.counts(), "prior_")
     return Drawn(
         thetas, effects, description, diverged, mixing, statistics, problems, cautions + _prior_cautions(pilot)

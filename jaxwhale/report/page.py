@@ -33,6 +33,10 @@ def summary_blocks(
         yield table("Model-averaged results.", comparison.averaged, comparison.trusted)
     projections = {outcome.model.scenario: outcome.projection for outcome in outcomes}
     for number, group in comparison._table.groupby("data_set"):
+        if len(group) > 1 and group["bayes_factor"].notna().all():
+            yield table(f"Bayes factors, data set {number}.", tables.pairwise(group, "bayes_factor"))
+            caption = f"Ratios of maximum likelihoods (the best among SIR's draws), data set {number}."
+            yield table(caption, tables.pairwise(group, "likelihood_ratio"))
         made = [projection for name in group["model"] if (projection := projections[name]) and projection.probabilities]
         if len(made) == len(group) > 1 and group["weight"].notna().all():
             frame = comparison.average(made).map("{:.3f}".format).add_prefix("catch ")

@@ -99,6 +99,15 @@ def comparison(made: Comparison, published: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def pairwise(group: pd.DataFrame, ratio: str) -> pd.DataFrame:
+    """The support for each row's model over each column's, from their ratios to the best."""
+    behind = group[ratio].to_numpy()
+    with np.errstate(invalid="ignore"):
+        return pd.DataFrame(
+            behind[None, :] / behind[:, None], pd.Index(group["model"]), list(group["model"])
+        ).add_prefix("over ")
+
+
 def _headline(outcome: Outcome) -> tuple[str, dict[str, float]]:
     """A scenario's main step, and its figures."""
     if (posterior := outcome.posterior) is not None:
