@@ -35,7 +35,7 @@ _BLOCK = 100
 _MAX_DEPTH, _EARLY_DEPTH = 10, 6
 _JUMPS, _JUMP_STREAM = 4, 1_000
 _JUMPS_PAY = 0.005  # the effective share of prior draws from which jumps are tried
-_CALM = 50.0  # kinetic energy, beyond one for each dimension, under which the integrator was still sound
+_CALM = 50.0  # a sound step has less kinetic energy than this (beyond 1 a dimension), and is as short
 
 
 class Tuning(NamedTuple):
@@ -116,9 +116,9 @@ def _run_block(
             for _, r, g, _ in (left, right)
         ]
         x, momentum, force, step = select(trouble[0] > trouble[1], left, right)
-        calm_crash = (force == 0).all() & ((momentum**2).sum() / 2 < _CALM + size)
+        calm = (momentum**2).sum() / 2 * jnp.maximum(1, step**2) < _CALM + size
         before = evaluate(model, position(x - step * (momentum + step / 2 * force)))[0]
-        return calm_crash | (before.margin_vector < 0).any()
+        return (calm & (force == 0).all()) | (before.margin_vector < 0).any()
 
     _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
     start_averaging, average = dual_averaging()

@@ -1,0 +1,122 @@
+import json
+import subprocess
+import sys
+import time
+
+import conjugate
+import jax
+import numpy as np
+import pytest
+from conjugate import ERROR, ESTIMATE
+from scipy import stats
+
+import jaxwhale as jw
+from jaxwhale.inference import replicates
+from jaxwhale.inference.maximum_likelihood import best_estimate, fit_from
+from jaxwhale.io.catalogue import copy_study
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return jw.fit(conjugate.model(K={"bounds": [10, 100_000]}, bounds={"parameter": "K"}))
+
+
+@pytest.fixture(scope="module")
+def minke():
+    return jw.fit(jw.load("wg-minke-synthetic"))
+
+
+@pytest.mark.parametrize("one_dimensional", [True, False])
+def test_a_normal_model_gives_chi_squared_deviances_and_the_exact_bound(fit, one_dimensional):
+    if not one_dimensional:  # a limit, which never binds, calls for the general search
+        fit = jw.fit(conjugate.model(K={"bounds": [10, 100_000]}, limits={"msy": {"below": 1e6}}))
+    bounds = jw.bounds(fit, "K", replicates=2000, seed=1)
+    assert (bounds.deviances >= 0).all()
+    assert stats.kstest(bounds.deviances[3], stats.chi2(1).cdf).pvalue > 0.001
+    # With common random numbers, a location model has the same deviances at every value.
+    np.testing.assert_allclose(bounds.deviances[0], bounds.deviances[-1], atol=1e-3)
+    quantile = bounds.grid["quantile_0.95"][0]
+    assert bounds.bounds[0.05]["K"] == pytest.approx(np.exp(ESTIMATE - np.sqrt(quantile) * ERROR), rel=1e-3)
+    low, high = bounds.intervals[0.05]["K"]
+    assert low < bounds.bounds[0.05]["K"] < high
+    assert bounds.bounds[0.05]["msy"] == pytest.approx(bounds.bounds[0.05]["K"] / 40)
+    assert bounds.profile_bounds[0.05]["K"] == pytest.approx(np.exp(ESTIMATE - 1.644854 * ERROR), rel=1e-4)
+
+
+def test_coverage_of_a_normal_model(fit):
+    """The two-sided deviance makes the bootstrap's 5% bound a one-sided 2.5% one in this regular case."""
+    coverage = jw.coverage(fit, truth=1000, trials=400, replicates=200)
+    assert stats.binomtest(round(400 * coverage.coverage["profile"]), 400, 0.95).pvalue > 0.001
+    assert stats.binomtest(round(400 * coverage.coverage["bootstrap"]), 400, 0.975).pvalue > 0.001
+    assert coverage.coverage["bootstrap"] > coverage.coverage["profile"]
+
+
+def test_a_grid_without_a_crossing_says_so(fit):
+    with pytest.warns(jw.UntrustedWarning, match="No crossing on the grid"):
+        bounds = jw.bounds(fit, at=[1150, 1160], replicates=100)
+    assert bounds.to_dict()["bounds"]["0.05"]["K"] is None
+
+
+def test_failures_are_retried_counted_and_left_out(fit, monkeypatch):
+    real = replicates.fit_batch
+
+    def unreliable(model, hypothesis, seed, numbers, count, effort, position):
+        pairs = real(model, hypothesis, seed, numbers, count, effort, position)
+        return pairs._replace(converged=pairs.converged & (numbers != 7) & ((numbers != 3) | (effort > 0)))
+
+    monkeypatch.setattr(replicates, "fit_batch", unreliable)
+    with pytest.warns(jw.UntrustedWarning, match="2 never converged"):
+        bounds = jw.bounds(fit, at=[700, 1100], replicates=100)
+    assert (list(bounds.grid["failed"]), list(bounds.grid["retried"])) == ([1, 1], [1, 1])
+    assert np.flatnonzero(np.isnan(bounds.deviances[0])).tolist() == [7]
+
+
+def test_minke_results_do_not_depend_on_the_chunk_size(minke):
+    one, other = (jw.bounds(minke, at=[14_000, 20_000, 40_000], replicates=120, chunk_size=size) for size in (7, 250))
+    np.testing.assert_array_equal(one.deviances, other.deviances)
+    assert one.grid["observed"][1] == pytest.approx(3.603764, abs=1e-5)  # TMB
+    assert one.grid["impossible"][0] == np.isinf(one.deviances[0]).sum() > 0
+    assert one.grid["failed"].sum() == 0
+    assert "Synthetic" in one.notes[0]
+
+
+@pytest.mark.slow
+def test_the_one_dimensional_search_matches_fits_from_many_starts(minke):
+    model, theta = minke.model._assessment, np.array([20_000, 0.3, 0.3, 0.1, 0.4])
+    hypothesis = replicates.Hypothesis(theta, minke._estimate().description.closed_forms, theta)
+    deviances, _ = replicates.replicate_deviances(model, 0, hypothesis, 5, np.arange(25))
+    estimates = []
+    for number, deviance in enumerate(deviances):
+        data, _ = replicates.simulate(
+            model, jax.random.fold_in(jax.random.key(5), number), theta, hypothesis.closed_forms
+        )
+        replicate = model.with_data(data)
+        best = best_estimate(replicate, theta, 8, 0)[0].optimum
+        assert deviance == pytest.approx(2 * (fit_from(replicate, theta, (0, 20_000)).nll - best.nll), abs=0.01)
+        estimates.append(best.theta[0])
+    assert min(estimates) < 15_000  # beside the crash
+    assert max(estimates) == 200_000
+
+
+@pytest.mark.slow
+def test_a_killed_run_resumes_to_the_answer_of_a_run_on_three_devices(tmp_path, environment, command):
+    copy_study("wg-minke-synthetic", tmp_path)
+    folder = tmp_path / "chunks"
+    words = ["bounds", tmp_path, "--at", 15_000, "--at", 40_000, "--replicates", 3000, "--checkpoint", folder, "--json"]
+    process = subprocess.Popen([sys.executable, "-m", "jaxwhale", *map(str, words)], env=environment)
+    while process.poll() is None and not list(folder.glob("*/*.npz")):
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    saved = sorted(folder.glob("*/*.npz"))
+    assert 0 < len(saved) < 24
+    marked = dict(np.load(saved[0]))
+    marked["outcomes"][0] = replicates.Outcome.RETRIED  # shows in the result only if the chunk is reused
+    np.savez(saved[0], **marked)
+
+    resumed = json.loads(command(*words).stdout)
+    assert not list(folder.iterdir())
+    devices = environment | {"JAX_NUM_CPU_DEVICES": "3"}
+    fresh = json.loads(command(*words, "--chunk-size", 400, env=devices).stdout)
+    assert resumed["grid"][0].pop("retried") == fresh["grid"][0].pop("retried") + 1
+    assert (resumed["grid"], resumed["bounds"]) == (fresh["grid"], fresh["bounds"])
