@@ -19,6 +19,7 @@ from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.limits import MAX_PRIOR_DRAWS, require_count, require_seed, require_share
 from jaxwhale.numerics.workers import spread
 
+EVIDENCE_ESS = 20_000  # an error of about 0.7%
 _AVERAGED_DRAWS = 20_000
 
 
@@ -87,7 +88,7 @@ def compare(
     *,
     seed: int = 0,
     level: float = 0.95,
-    min_ess: int = 20_000,
+    min_ess: int = EVIDENCE_ESS,
     client: Any = None,
 ) -> Comparison:
     """Compare models by AIC and, where every free parameter has a stated prior, by their evidence."""

@@ -144,7 +144,11 @@ def _write_report(
         for name, o in by_name.items()
     }
     trusted = {name: not texts for name, texts in problems.items()}
-    entries = {name: Entry(o.model, o.fit, o.sir) for name, o in by_name.items() if o.fit or o.sir}
+    entries = {
+        name: Entry(o.model, o.fit, o.sir)
+        for name, o in by_name.items()
+        if (o.fit or o.sir) and o.model._scenario.settings.run.compare
+    }
     comparison = compare_entries(entries, seed, settings.run.level) if len(entries) > 1 else None
     files += [] if comparison is None else _save(comparison, folder, "compare")
     overview = tables.overview(outcomes, published, trusted, for_people=False)

@@ -49,7 +49,7 @@ def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool)
 
     blocks = [Block("text", text) for text in (outcome.model._scenario.settings.description,) if text]
     main: Result | None = outcome.fit or outcome.posterior
-    if in_full and main is not None:
+    if main is not None and (in_full or outcome.posterior):
         blocks += [Block("heading", "Catches"), figure("Catches, as the model takes them.", main.plot("catches"))]
     blocks += _fit(outcome, theirs("fit"), theirs("profile"), in_full)
     blocks += _posterior(outcome, theirs("sample"), theirs("sir"))
@@ -109,9 +109,9 @@ def _posterior(outcome: Outcome, published: pd.DataFrame, published_statistics: 
             outcome.nuts.trusted and outcome.sir.trusted,
         )
     if outcome.nuts:
-        yield table("NUTS.", tables.statistics(outcome.nuts, published_statistics[:0]))
+        yield table("NUTS (counts of zero are left out).", tables.statistics(outcome.nuts, published_statistics[:0]))
     if outcome.sir:
-        yield table("SIR.", tables.statistics(outcome.sir, published_statistics))
+        yield table("SIR (counts of zero are left out).", tables.statistics(outcome.sir, published_statistics))
 
 
 def _projection(outcome: Outcome, published: pd.DataFrame) -> Iterator[Block]:

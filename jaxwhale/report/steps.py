@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from jaxwhale.api.bounds import Bounds, bounded_name, bounds_quietly, dispersion_value
+from jaxwhale.api.compare import EVIDENCE_ESS
 from jaxwhale.api.diagnose import Diagnosis, diagnose_quietly
 from jaxwhale.api.fit import Fit, fit_quietly
 from jaxwhale.api.model import Model
@@ -89,7 +90,9 @@ def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
     if "sample" in steps:
         outcome.nuts = attempt(sample_quietly, model, "nuts", seed, level, usual_effort("nuts"))
     if "sir" in steps:
-        outcome.sir = attempt(sample_quietly, model, "sir", seed, level, usual_effort("sir"))
+        outcome.sir = attempt(
+            sample_quietly, model, "sir", seed, level, usual_effort("sir")._replace(min_ess=EVIDENCE_ESS)
+        )
     if "project" in steps and outcome.posterior is not None:
         outcome.projection = project_quietly(outcome.posterior, checked_catches(model, None), seed)
     if "bounds" in steps:

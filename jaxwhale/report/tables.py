@@ -47,7 +47,12 @@ def profiles(made: list[Profile], published: pd.DataFrame) -> pd.DataFrame:
 
 def statistics(posterior: Posterior, published: pd.DataFrame) -> pd.DataFrame:
     values = pd.Series(
-        {name: f"{v:,}" if isinstance(v, int) else v for name, v in posterior.statistics.items()}, dtype=object
+        {
+            name: f"{v:,}" if isinstance(v, int) else v
+            for name, v in posterior.statistics.items()
+            if v or name == "divergences"
+        },
+        dtype=object,
     )
     table = pd.DataFrame({"value": values}).rename_axis("statistic")
     return table.assign(published=published["value"]) if len(published) else table
@@ -82,7 +87,7 @@ def decisions(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
     table = projection._summary().map(lambda chance: f"{chance:.3f}")
     for name, row in published.iterrows():
         if name in table.index and (catch := number_key(row["catch"])) in table:
-            table.loc[name, catch] += f" [{row['value']:.3g}]"
+            table.loc[name, catch] += f"\n[{row['value']:.3g}]"
     return table.add_prefix("catch ")
 
 
@@ -132,11 +137,13 @@ def overview(
             }
         theirs = published_for(published, name, step)["value"]
         cells = {
-            key: readable(v) + (f" [{readable(theirs[key])}]" if key in theirs else "") for key, v in figures.items()
+            key: readable(v) + (f"\n[{readable(theirs[key])}]" if key in theirs else "") for key, v in figures.items()
         }
         basis = {"sample": "median", "fit": "fit", "": "no result"}[step]
         rows[name] = {"trusted": trusted[name], "basis": basis} | (cells if for_people else figures)
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scenario"))
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scenario"))
+    order = ["trusted", "basis", "nll", "aic", *outcomes[0].model._scenario.settings.run.show, *table]
+    return table[[name for name in dict.fromkeys(order) if name in table]]
 
 
 def all_bounds(outcomes: list[Outcome]) -> dict[str, pd.DataFrame]:

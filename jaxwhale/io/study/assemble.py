@@ -55,6 +55,7 @@ class BoundsSection(Section):
 class RunSection(Section):
     steps: tuple[Step, ...] = ("fit", "sample", "project", "diagnose")
     profile: tuple[str, ...] = ()
+    compare: bool = True  # whether the scenario enters the comparison and the model average
     show: tuple[str, ...] = ()  # the quantities of the overview and the plots
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
 
