@@ -84,9 +84,9 @@ def coverage(
         method: float(np.mean([getattr(trial, f"{method}_covers") for trial in usable]))
         for method in ("bootstrap", "profile")
     }
-    cautions = [f"In {trials - len(usable)} of {trials} trials the simulated stock crashed. They are left out."] * (
-        len(usable) < trials
-    )
+    cautions = []
+    if crashed := trials - len(usable):
+        cautions.append(f"In {crashed} of {trials} trials the simulated stock crashed. They are left out.")
     if failures := sum(trial.failures for trial in usable):
         cautions.append(f"{failures} bootstrap replicates failed to converge and are left out.")
     errors = {method: float(np.sqrt(share * (1 - share) / len(usable))) for method, share in shares.items()}

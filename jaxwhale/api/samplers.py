@@ -128,9 +128,9 @@ def _judge_ess(ess: float, effort: Effort, detail: str) -> tuple[list[str], list
         return [
             f"The effective sample size is only {ess:,.0f}{detail}: the sampler has not converged. Raise max_draws."
         ], []
-    return [], [f"The effective sample size is {ess:,.0f}{detail}, short of {effort.min_ess:,}."] * (
-        ess < effort.min_ess
-    )
+    if ess < effort.min_ess:
+        return [], [f"The effective sample size is {ess:,.0f}{detail}, short of {effort.min_ess:,}."]
+    return [], []
 
 
 def _prior_counts(counts: np.ndarray, prefix: str) -> dict[str, int]:

@@ -152,7 +152,7 @@ def _self_test(table: pd.DataFrame, replicates: int) -> Finding:
         return Finding("self-test", "skipped", "No replicates were asked for.")
     converged = int(table["converged"].max()) if len(table) else 0
     counted = f"{converged} of {replicates} fits to simulated data converged"
-    doubts = [f"Only {counted}."] * (converged < 0.9 * replicates)
+    doubts = [f"Only {counted}."] if converged < 0.9 * replicates else []
     if converged:
         biased = [
             f"{row.name} ({row.median_relative_bias:+.0%})"

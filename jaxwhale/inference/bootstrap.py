@@ -1,5 +1,6 @@
 """Lower confidence bounds from simulated distributions of the deviance."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -94,8 +95,8 @@ class DevianceTest:
             middle = (inside + outside) / 2
             inside, outside = (inside, middle) if self.observed(middle) > deviance else (middle, outside)
         if self.edge is None and np.isinf(self.observed(outside)):
-            self.edge = inside
-        return inside
+            self.edge = float(inside)
+        return float(inside)
 
     def profile_bound(self, level: float) -> float:
         """The one-sided chi-squared bound. NaN if the parameter's own lower bound comes first."""
@@ -168,9 +169,9 @@ class DevianceTest:
     def refinements(self, grid: list[GridPoint]) -> list[float]:
         """The middles of the intervals that hold a bound, the most used bounds first."""
         values: list[float] = []
-        if any(np.isnan(self.crossing(grid, 1 - level).value) for level in LEVELS) and self.edge is None:
-            lowest = self.lowest(np.finfo(float).max)
-            values += [lowest] * (lowest < grid[0].value)
+        unbounded = any(np.isnan(self.crossing(grid, 1 - level).value) for level in LEVELS)
+        if unbounded and self.edge is None and (lowest := self.lowest(sys.float_info.max)) < grid[0].value:
+            values.append(lowest)
         for level in (0.05, 0.1, 0.025, 0.5):
             if between := self.crossing(grid, 1 - level).between:
                 middle = _rounded(sum(between) / 2)

@@ -20,7 +20,7 @@ _POLISHED = 1e-9
 _CONVERGED = 1e-6  # squared distance to the minimum, in standard errors
 _VIOLATION = 1e-7
 _DIFFERENCE = 1e-6
-_QUASI_NEWTON_TRIALS, _NEWTON_TRIALS, _ROUNDS = 300, 60, 12
+_QUASI_NEWTON_TRIALS, _NEWTON_TRIALS, _ROUNDS = 300, 200, 12
 _LONGEST_STEP = 2.0
 _CLIFF = 1e6  # a fall this large says nothing about curvature
 

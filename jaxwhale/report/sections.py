@@ -25,7 +25,10 @@ class Block(NamedTuple):
 
 def table(caption: str, frame: pd.DataFrame, trusted: bool = True) -> Block:
     frame = frame.reset_index(drop=frame.index.names == [None])
-    prose = [frame[name].map(lambda cell: isinstance(cell, str) and not cell[:1].isdigit()).all() for name in frame]
+    prose = [
+        frame[name].map(lambda cell, first=i == 0: isinstance(cell, str) and (first or not cell[:1].isdigit())).all()
+        for i, name in enumerate(frame)
+    ]
     body = {
         "columns": [str(name).replace("published_", "published ").replace("_%", " %") for name in frame],
         "rows": [[readable(cell) for cell in row] for row in frame.itertuples(index=False)],
