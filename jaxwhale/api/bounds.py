@@ -26,7 +26,7 @@ _QUANTILES = {f"quantile_{number_key(1 - level)}": 1 - level for level in revers
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Bounds(Result):
-    """Derived quantities are those of the fit at the parameter's bound. Plots: deviance, histogram."""
+    """Derived quantities are included if this parameter alone decides them. Plots: deviance, histogram."""
 
     name: str
     estimate: float
@@ -155,7 +155,10 @@ def bounds_quietly(
     client: Any,
 ) -> Bounds:
     model, test = fit.model, deviance_test(fit, name)
-    names, values = [name, *(derived for derived, _ in model._assessment.derived)], at or test.first_grid()
+    # A derived quantity inherits the bound only if it is a function of this parameter alone.
+    sole_driver = model._assessment.drivers == (name,) and not model._assessment.effect_count
+    names = [name, *(derived for derived, _ in model._assessment.derived if sole_driver)]
+    values = at or test.first_grid()
     store = (
         None
         if folder is None
@@ -184,6 +187,11 @@ def bounds_quietly(
     entry = model._scenario.free[name]
     finite = not (entry.open_ended and test.estimate >= entry.upper)
     problems, cautions = _verdict(test, grid, name, chosen_grid=at is not None)
+    at_estimate = quantities_at(test.estimate)
+    if falling := [
+        key for key in names if any(row[key] > (1 + 1e-6) * abs(at_estimate[key]) for row in found.values())
+    ]:
+        cautions.append(f"As {name} rises, {', '.join(falling)} falls: the figures for it are upper bounds.")
     if test.best.nll < fit.nll - SAME_NLL:
         cautions.append(
             f"The search found an NLL {fit.nll - test.best.nll:.3g} below the fit's, and measures deviances from it."

@@ -30,11 +30,17 @@ def stacked(parts: list[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
     sizes = [len(part["year"]) for part in parts]
     names = dict.fromkeys([*columns, *(name for part in parts for name in part)])
 
-    def column(name: str) -> np.ndarray:
-        pieces = [np.broadcast_to(part.get(name, np.nan), size) for part, size in zip(parts, sizes, strict=True)]
-        return np.concatenate(pieces) if pieces else np.zeros(0)
+    ends = np.cumsum(sizes, dtype=int).tolist()
 
-    return pd.DataFrame({name: column(name) for name in names})
+    def column(name: str) -> np.ndarray:
+        pieces = [part.get(name, np.nan) for part in parts]
+        kinds = {np.asarray(piece).dtype.kind for piece in pieces}
+        filled = np.empty(sum(sizes), object if kinds & {"U", "O"} else int if kinds == {"i"} else float)
+        for piece, end, size in zip(pieces, ends, sizes, strict=True):
+            filled[end - size : end] = piece
+        return filled
+
+    return pd.DataFrame({name: column(name) for name in names}, copy=False)
 
 
 def by_area(model: Model, numbers: np.ndarray) -> dict[str, np.ndarray]:

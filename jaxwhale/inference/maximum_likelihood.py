@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxwhale.numerics.workers import call_compiled, progress, spread
 SAME_NLL = 1e-3
 _CANDIDATES_PER_START = 8
 _GAPS_FROM_CRASH = np.geomspace(0.001, 0.3, 8)
+_fitted_before: WeakSet[Assessment] = WeakSet()
 
 
 class Optimum(NamedTuple):
@@ -146,7 +148,9 @@ def _fit_beside_crash(model: Assessment, best: Optimum) -> list[Optimum]:
 def best_estimate(model: Assessment, first: np.ndarray, starts: int, seed: int) -> tuple[Estimate, list[Optimum]]:
     """The best of several fits, and all of them."""
     with ThreadPoolExecutor(1) as beside:
-        beside.submit(describe_estimate, model, first)  # so that it compiles on another core meanwhile
+        if model not in _fitted_before:
+            _fitted_before.add(model)
+            beside.submit(describe_estimate, model, first)  # so that it compiles on another core meanwhile
         optima = _fit_from_many(model, first, starts, seed)
     return estimate_at(model, best_of(optima)), optima
 

@@ -15,8 +15,8 @@ from jaxwhale.numerics.newton import free_coordinates
 from jaxwhale.numerics.pytree import select
 
 FLAT = 1e-4  # curvature below which a direction counts as undetermined
-_HAND_OVER = 1e-8  # L-BFGS hands over when it promises less than this
-_POLISHED = 1e-9
+_HAND_OVER = 1e-9  # L-BFGS hands over when it promises less than this
+_POLISHED = 1e-8
 _CONVERGED = 1e-6  # squared distance to the minimum, in standard errors
 _VIOLATION = 1e-7
 _DIFFERENCE = 1e-6

@@ -85,7 +85,7 @@ def _call(sealed: _Sealed) -> Any:
 
 def call_compiled(function: Callable[..., Result], *arguments: Any) -> Result:
     """Wait for a compiled function and bring its result to the host."""
-    return jax.device_get(function(*arguments))
+    return jax.tree.map(np.asarray, function(*arguments))
 
 
 def map_rows(function: Callable[..., Result], shared: tuple, rows: Any, size: int) -> Result:

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
-from pydantic import Field
 
 from jaxwhale.advice.projection import Plan
 from jaxwhale.errors import InputError, suggestion
@@ -14,19 +13,18 @@ from jaxwhale.io.study import dynamics as dynamics_sections
 from jaxwhale.io.study import fields, observations
 from jaxwhale.io.study.advice import LimitSection, ProjectionSection, QuantitySection
 from jaxwhale.io.study.catches import CatchSection
-from jaxwhale.io.study.fields import Number, Reading, Section
+from jaxwhale.io.study.checks import check_parameter_names, check_process_error, check_references, outline_of
+from jaxwhale.io.study.fields import Reading
 from jaxwhale.io.study.parameters import Free, TargetSection, build_parameters, read_parameters
 from jaxwhale.io.study.probe import probe_dynamics, probe_observation
 from jaxwhale.io.study.recaptures import CaptureRecaptureSection, TagsSection
+from jaxwhale.io.study.schema import ProcessErrorSection, StudySection
 from jaxwhale.io.study.sex_ratio import SexRatioSection
 from jaxwhale.io.study.sources import Context, Files
-from jaxwhale.io.tables import TableOptions
-from jaxwhale.limits import MAX_RANDOM_EFFECTS, MAX_REPLICATES
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.backwards import Backwards
 from jaxwhale.model.catches import CatchSeries
 from jaxwhale.model.quantities import Quantity
-from jaxwhale.observations.abundance import Abundance
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.custom import Custom
 
@@ -38,48 +36,7 @@ OBSERVATION_KINDS: dict[str, type[observations.ObservationSection]] = {
     "sex-ratio": SexRatioSection,
     "custom": observations.CustomSection,
 }
-Step = Literal["fit", "sample", "sir", "project", "bounds", "diagnose"]
 _MOST_NESTED = 4
-
-
-class ProcessErrorSection(Section):
-    sigma: fields.NonNegative
-
-
-class BoundsSection(Section):
-    parameter: str | None = None
-    dispersion_at: Number | None = None
-    replicates: Annotated[int, Field(ge=20, le=MAX_REPLICATES)] = 1000
-
-
-class RunSection(Section):
-    steps: tuple[Step, ...] = ("fit", "sample", "project", "diagnose")
-    profile: tuple[str, ...] = ()
-    compare: bool = True  # whether the scenario enters the comparison and the model average
-    show: tuple[str, ...] = ()  # the quantities of the overview and the plots
-    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
-
-
-class StudySection(Section):
-    title: str = ""
-    source: str = ""
-    description: str = ""
-    notes: tuple[str, ...] = ()
-    synthetic: bool = False
-    unit: str = "whales"
-    years: fields.Years
-    dynamics: dict[str, Any]
-    catches: dict[str, Any] = {}
-    observations: dict[str, Any] = {}
-    parameters: dict[str, Any] = {}
-    backwards: dict[str, Any] = {}
-    process_error: Any = None
-    derived: dict[str, Any] = {}
-    limits: dict[str, Any] = {}
-    projection: Any = {}
-    bounds: BoundsSection = BoundsSection.model_construct()
-    run: RunSection = RunSection.model_construct()
-    published: TableOptions | None = None
 
 
 @dataclass(frozen=True)
@@ -96,7 +53,12 @@ class Scenario:
 
 def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str, float]) -> Scenario:
     reading = Reading(source)
-    study = reading.parse(StudySection, raw, "")
+    with reading.collecting():
+        reading.parse(StudySection, raw, "")
+    try:  # without any unknown keys, so that they do not hide the problems further down
+        study = reading.parse(StudySection, {key: raw[key] for key in raw if key in StudySection.model_fields}, "")
+    except InputError:
+        raise InputError(*reading.problems) from None
     context = None
     with reading.collecting():
         section = reading.parse_kind(dynamics_sections.KINDS, study.dynamics, "dynamics")
@@ -118,7 +80,7 @@ def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str
     targets = {name: target for name, target in targets.items() if name not in fix}
     fixed, free = read_parameters(declared, fix, reading)
     parameters = [*declared, *targets]
-    names_resolve = _check_parameter_names(study, parameters, fix, reading)
+    names_resolve = check_parameter_names(study, parameters, fix, reading)
     if context is None or not names_resolve:
         raise InputError(*dict.fromkeys(reading.problems))
 
@@ -141,9 +103,9 @@ def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str
             reading.problems.append(
                 reading.message(place, f"these dynamics have no '{component}'. {suggestion(component, series)}")
             )
-    _check_references(study, [*parameters, *study.derived], closed_forms, reading)
+    check_references(study, [*parameters, *study.derived], closed_forms, reading)
     if sigma is not None:
-        _check_process_error(study, seen, reading)
+        check_process_error(study, seen, reading)
     reading.finish()
 
     used = {use.name for use in reading.uses}
@@ -166,28 +128,10 @@ def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str
         f"years {study.years[0]}-{study.years[1]}; {study.dynamics['kind']} dynamics; "
         f"areas: {', '.join(context.dynamics.areas)}",
         *context.understood,
-        *(line for observation in seen for line in _outline(observation)),
+        *(line for observation in seen for line in outline_of(observation)),
     ]
     notices = (tuple(dict.fromkeys(context.warnings)), tuple(outline))
     return Scenario(study, jax.device_put(assessment), plan, free, names, tuple(components), *notices)
-
-
-def _outline(observation: Observation) -> list[str]:
-    """Ranges show at a glance a number that was misread or typed in the wrong unit."""
-    lines = []
-    for number, label in enumerate(observation.labels):
-        years, values = (
-            np.asarray(column)[observation.series == number] for column in (observation.years, observation.observed)
-        )
-        line = f"observations.{observation.name}, {label}: {len(years)} values in {years.min()}-{years.max()}"
-        line += f", from {values.min():,.6g} to {values.max():,.6g}"
-        if isinstance(observation, Abundance) and observation.variance is not None:
-            spread = np.sqrt(observation.variance[observation.series == number])
-            line += (
-                f"; log sd {spread.min():.3g} to {spread.max():.3g}; compared with {observation.component} abundance"
-            )
-        lines.append(line)
-    return lines
 
 
 def _parse_all(
@@ -264,47 +208,3 @@ def _build_backwards(targets: dict[str, TargetSection], context: Context) -> Bac
         components=tuple(context.component(target.component, f"backwards.{name}") for name, target in targets.items()),
         **arrays,
     )
-
-
-def _check_parameter_names(
-    study: StudySection, parameters: list[str], fix: Mapping[str, float], reading: Reading
-) -> bool:
-    """Whether every name that the study uses is declared."""
-    known = [*parameters, *study.backwards]
-    unknown = [(use.place, use.name) for use in reading.uses if use.name not in known]
-    for place, name in (*unknown, *((f"fixed value of {name}", name) for name in fix if name not in known)):
-        reading.problems.append(
-            reading.message(place, f"there is no parameter '{name}'. {suggestion(name, parameters)}")
-        )
-    for name in set(study.backwards) & set(study.parameters):
-        reading.problems.append(
-            reading.message(f"backwards.{name}", "this is solved for; remove it from [parameters].")
-        )
-    return not unknown and set(known) == set(parameters)
-
-
-def _check_references(study: StudySection, names: list[str], closed_forms: list[str], reading: Reading) -> None:
-    for i, name in enumerate(closed_forms):
-        if name in (*names, *closed_forms[:i]):
-            cause = (
-                f"'{name}' is estimated in closed form, and the name is taken. Set it in its section, or rename one."
-            )
-            reading.problems.append(reading.message("observations", cause))
-    mentions = {"limits": (study.limits, names), "run.profile": (study.run.profile, names + closed_forms)}
-    if study.bounds.parameter is not None:
-        mentions["bounds.parameter"] = ((study.bounds.parameter,), names)
-    for place, (mentioned, known) in mentions.items():
-        reading.problems += [
-            reading.message(place, f"unknown name '{name}'. {suggestion(name, known)}")
-            for name in mentioned
-            if name not in known
-        ]
-
-
-def _check_process_error(study: StudySection, seen: list[Observation], reading: Reading) -> None:
-    if not 0 < study.years[1] - study.years[0] <= MAX_RANDOM_EFFECTS:
-        reading.problems.append(reading.message("process_error", f"this needs from 2 to {MAX_RANDOM_EFFECTS:,} years."))
-    for observation in seen:
-        if observation.estimated_variances:
-            cause = "with process error a closed-form sigma collapses to zero. Make sigma a parameter."
-            reading.problems.append(reading.message(f"observations.{observation.name}", cause))

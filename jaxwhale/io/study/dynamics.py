@@ -71,13 +71,13 @@ class LogisticSection(DynamicsSection):
 
     def build(self, reading: Reading) -> Dynamics:
         columns = [for_each(getattr(self, key), self.stocks, reading, f"{_PLACE}.{key}") for key in Stock._fields[1:-1]]
-        parts = [
+        parts: list[Any] = [
             (*split.shares.items(), (split.rest, None)) if (split := self.substocks.get(name)) else ((name, None),)
             for name in self.stocks
         ]
         stocks: tuple[Stock, ...] = tuple(map(Stock._make, zip(self.stocks, *columns, parts, strict=True)))
         areas = tuple(part for stock in stocks for part, _ in stock.parts)
-        members: dict[str, tuple[str, ...]] = {area: (area,) for area in areas} | {
+        members: dict[str, Any] = {area: (area,) for area in areas} | {
             s.name: tuple(part for part, _ in s.parts) for s in stocks
         }
         mixing = []

@@ -1,0 +1,52 @@
+"""The top level of a study, and its small sections."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from jaxwhale.io.study import fields
+from jaxwhale.io.study.fields import Number, Section
+from jaxwhale.io.tables import TableOptions
+from jaxwhale.limits import MAX_REPLICATES
+
+Step = Literal["fit", "sample", "sir", "project", "bounds", "diagnose"]
+
+
+class ProcessErrorSection(Section):
+    sigma: fields.NonNegative
+
+
+class BoundsSection(Section):
+    parameter: str | None = None
+    dispersion_at: Number | None = None
+    replicates: Annotated[int, Field(ge=20, le=MAX_REPLICATES)] = 1000
+
+
+class RunSection(Section):
+    steps: tuple[Step, ...] = ("fit", "sample", "project", "diagnose")
+    profile: tuple[str, ...] = ()
+    compare: bool = True  # whether the scenario enters the comparison and the model average
+    show: tuple[str, ...] = ()  # the quantities of the overview and the plots
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+
+
+class StudySection(Section):
+    title: str = ""
+    source: str = ""
+    description: str = ""
+    notes: tuple[str, ...] = ()
+    synthetic: bool = False
+    unit: str = "whales"
+    years: fields.Years
+    dynamics: dict[str, Any]
+    catches: dict[str, Any] = {}
+    observations: dict[str, Any] = {}
+    parameters: dict[str, Any] = {}
+    backwards: dict[str, Any] = {}
+    process_error: Any = None
+    derived: dict[str, Any] = {}
+    limits: dict[str, Any] = {}
+    projection: Any = {}
+    bounds: BoundsSection = BoundsSection.model_construct()
+    run: RunSection = RunSection.model_construct()
+    published: TableOptions | None = None

@@ -1,0 +1,83 @@
+from pathlib import Path
+
+import pytest
+from test_public_surface import study_keys
+
+import jaxwhale as jw
+from jaxwhale.api.model import load_all
+from jaxwhale.io.catalogue import bundled, copy_study
+
+
+def edited(folder, *changes, study="simple"):
+    copy_study(study, folder)
+    for name, old, new in changes:
+        text = (folder / name).read_text()
+        assert old in text
+        (folder / name).write_text(text.replace(old, new, 1))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "clue"),
+    [
+        ("study.toml", "format = 1", "format = 2", "study.toml: this file has format 2"),
+        (
+            "study.toml",
+            "variance =",
+            "varience =",
+            "observations.surveys.varience: unknown key. Did you mean 'variance'",
+        ),
+        ("study.toml", 'K = "K"', 'K = "KK"', "dynamics.K: there is no parameter 'KK'"),
+        ("study.toml", "msyl = 0.6", "msyl = 60", "dynamics.msyl: this must be"),
+        ("study.toml", "[0, 0.118]", "[0.118, 0]", "parameters.r: the lower bound"),
+        ("study.toml", "[0, 0.118]", "[-1, 0.118]", "dynamics.r must be at least 0"),
+        ("study.toml", "[1950, 2025]", "[1950, 19025]", "limit of 5,000 years"),
+        ("study.toml", "[1950, 2025]", "[1960, 2025]", "catches.csv, row 2: year 1950 is outside"),
+        ("study.toml", '"abundance", year = 2025', '"abundance", year = 2052', "derived.N_2025.year: 2052 is outside"),
+        ("study.toml", '"abundance.csv"', '"abundanse.csv"', "abundance.csv"),
+        ("study.toml", "[2026, 2046]", "[2020, 2046]", "recorded catches from 2020"),
+        ("study.toml", 'profile = ["r", "K"]', 'profile = ["k"]', "Did you mean 'K'"),
+        ("abundance.csv", "2005,8520", "2005,0", "abundance.csv, row 3"),
+        ("abundance.csv", "2005", "1989", "abundance.csv, row"),
+        ("abundance.csv", "0.17", "35", "cv_unit"),
+    ],
+)
+def test_bad_input_names_the_place_and_the_cause(tmp_path, name, old, new, clue):
+    with pytest.raises(jw.InputError) as caught:
+        jw.load(edited(tmp_path, (name, old, new)))
+    assert clue in str(caught.value)
+
+
+def test_check_lists_every_problem_at_once(tmp_path, command):
+    changes = [
+        ("abundance.csv", "8520", "-8520"),
+        ("catches.csv", "1950,83", "1950,"),
+        ("study.toml", '"uniform"', '"unifrom"'),
+    ]
+    done = command("check", edited(tmp_path, *changes, ("study.toml", "title", "titel")))
+    assert done.returncode == 2
+    for clue in ("abundance.csv, row 3", "catches.csv, row 2", "Did you mean 'uniform'", "Did you mean 'title'"):
+        assert clue in done.stderr
+
+
+def test_a_gap_in_the_catches_is_not_silent(tmp_path):
+    assert "no row for 1990" in jw.load(edited(tmp_path, ("catches.csv", "1990,0\n", "")))._repr_html_()
+
+
+def test_scenarios_extend_drop_and_replace():
+    model = jw.load("humpback-b", scenario="model3-x0.6")
+    assert (model.areas, model.summary().loc["X", "value"]) == (("B1W", "B1E", "B2"), 0.6)
+    assert "lambda_1" not in jw.load("egi-fin", scenario="all-movements").free
+
+
+@pytest.mark.parametrize("study", bundled())
+def test_every_bundled_scenario_loads(study):
+    assert all(model.free for model in load_all(study, None, None))
+
+
+def test_every_key_is_in_the_manual():
+    docs = Path(__file__).parents[1] / "docs"
+    manual = "".join(
+        (docs / page).read_text(encoding="utf-8") for page in ("study-file.md", "data-formats.md", "own-model.md")
+    )
+    assert {key for line in study_keys() if f"`{(key := line.split()[-1])}" not in manual.replace("`[", "`")} == set()
