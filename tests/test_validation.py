@@ -1,4 +1,4 @@
-"""Other people's assessments, through study files alone. Their data are read in place and are not in this repository."""
+"""Other people's assessments, through study files alone. Their data are not in this repository."""
 
 import os
 from pathlib import Path

@@ -58,6 +58,8 @@ def profile(fit: Fit | Model, name: str, *, level: float = 0.95, seed: int = 0) 
 def check_profiled(model: Model, name: str) -> None:
     if name in model._assessment.parameters.fixed:
         raise InputError(f"'{name}' is fixed in this scenario. Give it bounds to profile it.")
+    if name in model._assessment.closed_form_names:
+        raise InputError(f"'{name}' is estimated in closed form. Make it a parameter to profile it.")
     if name not in model._scenario.names:
         raise InputError(
             f"There is no parameter or derived quantity '{name}'. {suggestion(name, model._scenario.names)}"

@@ -127,7 +127,7 @@ def common(model: Model, seed: int | None, problems: Iterable[str], cautions: It
     """The fields of `Result`."""
     scenario = model._scenario
     chosen = tuple(name for name in scenario.settings.run.show if name in scenario.names)
-    closed_forms = {name for o in model._assessment.observations for name in o.closed_form_names}
+    closed_forms = model._assessment.closed_form_names
     return {
         "problems": tuple(dict.fromkeys(problems)),
         "warnings": tuple(dict.fromkeys((*scenario.warnings, *cautions))),

@@ -62,9 +62,8 @@ def optimise(
         found = marginal(model, parameters.from_search(x))
         evaluation, equalities = found.evaluation, jnp.zeros(0)
         if held is not None and goal is not None:
-            known = evaluation.values | model.closed_forms(evaluation.values, evaluation.trajectory)
-            known |= measure({name: q for name, q in model.derived if name == held}, evaluation.trajectory)
-            equalities = ((known[held] - goal[0]) / goal[1])[None]
+            value = measure({held: dict(model.derived)[held]}, evaluation.trajectory)[held]
+            equalities = ((value - goal[0]) / goal[1])[None]
         return found.nll, evaluation.margin_vector, equalities
 
     if not parameters.free:
@@ -182,6 +181,8 @@ def _uncertainty(model: Assessment, optimum: Optimum, sensitivity: Sensitivity) 
         undetermined = np.linalg.norm(slope @ axes[:, flat]) > 0.02 * np.linalg.norm(slope)
         held_by_bounds = variance == 0 and gradient.any()
         errors[name] = np.nan if undetermined or held_by_bounds else float(np.sqrt(variance))
+    # A closed form has a sampling error of its own, which the free parameters do not carry.
+    errors |= dict.fromkeys(model.closed_form_names, np.nan)
     return Uncertainty(errors, covariance, at_bound, weak)
 
 

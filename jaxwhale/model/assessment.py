@@ -102,6 +102,10 @@ class Assessment:
         """Whether the backwards method solves for several parameters, which costs tens of trajectories."""
         return self.backwards is not None and len(self.backwards.unknowns) > 1
 
+    @property
+    def closed_form_names(self) -> list[str]:
+        return [name for observation in self.observations for name in observation.closed_form_names]
+
     def evaluate(self, theta: Array, effects: Array) -> Evaluation:
         values, miss = self.solve(theta, effects)
         return self.score(values, self.run(values, effects))._replace(miss=miss)

@@ -1,8 +1,10 @@
 """Spread independent tasks over the local devices and cores, or over a Dask cluster."""
 
+import importlib
 import itertools
 import os
 import sys
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -11,7 +13,12 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from tqdm import tqdm
+from tqdm import TqdmWarning, tqdm
+
+with warnings.catch_warnings():
+    # NumPyro will import this, and in a notebook it asks for widgets that no bar of ours needs.
+    warnings.simplefilter("ignore", TqdmWarning)
+    importlib.import_module("tqdm.auto")
 
 Result = TypeVar("Result")
 

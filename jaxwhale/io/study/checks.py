@@ -36,7 +36,7 @@ def check_references(study: StudySection, names: list[str], closed_forms: list[s
                 f"'{name}' is estimated in closed form, and the name is taken. Set it in its section, or rename one."
             )
             reading.problems.append(reading.message("observations", cause))
-    mentions = {"limits": (study.limits, names), "run.profile": (study.run.profile, names + closed_forms)}
+    mentions = {"limits": (study.limits, names), "run.profile": (study.run.profile, names)}
     if study.bounds.parameter is not None:
         mentions["bounds.parameter"] = ((study.bounds.parameter,), names)
     for place, (mentioned, known) in mentions.items():

@@ -71,11 +71,10 @@ class LogisticSection(DynamicsSection):
 
     def build(self, reading: Reading) -> Dynamics:
         columns = [for_each(getattr(self, key), self.stocks, reading, f"{_PLACE}.{key}") for key in Stock._fields[1:-1]]
-        parts: list[Any] = [
-            (*split.shares.items(), (split.rest, None)) if (split := self.substocks.get(name)) else ((name, None),)
-            for name in self.stocks
-        ]
-        stocks: tuple[Stock, ...] = tuple(map(Stock._make, zip(self.stocks, *columns, parts, strict=True)))
+        parts: list[Any] = [((name, None),) for name in self.stocks]
+        for name, split in self.substocks.items():
+            parts[self.stocks.index(name)] = (*split.shares.items(), (split.rest, None))
+        stocks = tuple(Stock._make(row) for row in zip(self.stocks, *columns, parts, strict=True))
         areas = tuple(part for stock in stocks for part, _ in stock.parts)
         members: dict[str, Any] = {area: (area,) for area in areas} | {
             s.name: tuple(part for part, _ in s.parts) for s in stocks
@@ -107,11 +106,12 @@ class TwoSexSection(DynamicsSection):
 
     @model_validator(mode="after")
     def _keys_fit_the_births(self) -> Self:
-        options = {
+        by_births: dict[str, list[tuple[str, ...]]] = {
             "constant": [("r", "initial")],
             "regulated": [("K", "r", "z"), ("K", "msyr", "msyl")],
             "inertia": [("K", "z", "inertia")],
-        }[self.births]
+        }
+        options = by_births[self.births]
         exactly_one(self, *options)
         allowed = {"births", "survival", "initial", *(key for option in options for key in option)}
         if extra := sorted(self.model_fields_set - allowed):
