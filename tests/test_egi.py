@@ -3,9 +3,11 @@ import numpy as np
 import plain_egi
 import pytest
 from plain_egi import PAPER
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 
 import jaxwhale as jw
+from jaxwhale.inference import replicates
+from jaxwhale.inference.maximum_likelihood import fit_from
 
 # From benchmarks/peers/tmb, in the logs of the parameters.
 TMB_GRADIENT = [2.458389765, 9.169788975, 8.610566557, 0.07355791321, 3.204060076, 1.370029707, 0.009199291677]
@@ -81,3 +83,30 @@ def test_total_abundance_stays_where_the_catches_can_be_taken():
     assert fit.nll == pytest.approx(sum(plain_egi.components(fit.estimates, surveys="abundance_total.csv").values()))
     # With K_EG on its lower bound, the catch of 1932 is several times the males present.
     assert plain_egi.project(fit.estimates | {"K_EG": 100})[1]["M"][1932 - 1883, 0] > 3
+
+
+@pytest.mark.slow
+def test_a_replicate_whose_likelihood_rises_to_a_crash_converges_just_short_of_it(fit):
+    model, estimate = fit.model._assessment, fit._optimum["theta"]
+    hypothesis = replicates.Hypothesis(fit_from(model, estimate, (1, 4400.0)).theta, {}, estimate)
+    pairs, outcomes = replicates.fit_replicates(model, 1, hypothesis, 1, np.arange(300))
+    assert replicates.Outcome.FAILED not in outcomes
+    number = np.flatnonzero(outcomes == replicates.Outcome.RETRIED)[0]
+    replicate = model.with_data(
+        replicates.simulate(model, replicates.replicate_key(1, number), hypothesis.theta, {})[0]
+    )
+
+    @jax.jit
+    def nll_and_escapement(logs):
+        evaluation = replicate.evaluate(jax.numpy.exp(logs), np.zeros(0))
+        return evaluation.components.sum(), evaluation.trajectory.escapement
+
+    exact = minimize(
+        lambda logs: float(nll_and_escapement(logs)[0]),
+        np.log(pairs.free_theta[number]),
+        method="SLSQP",
+        bounds=np.log(np.maximum([model.parameters.lower, model.parameters.upper], 1e-6)).T,
+        constraints={"type": "ineq", "fun": lambda logs: nll_and_escapement(logs)[1] - 1e-4},
+    )
+    assert nll_and_escapement(exact.x)[1].min() < 2e-4
+    assert pairs.free_nll[number] == pytest.approx(exact.fun, abs=0.02)

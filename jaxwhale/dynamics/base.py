@@ -107,6 +107,12 @@ class Trajectory:
         """The share of all catches that was not there to take. Zero unless the stock crashed."""
         return self.uncaught.sum() / (1 + self.catches.sum())
 
+    @property
+    def escapement(self) -> Array:
+        """The smallest share of the whales that any year's catch left, for each harvest rate and area."""
+        shares = [1 - rates.max(0) for name, rates in self.series.items() if name.startswith("harvest")]
+        return jnp.concatenate([jnp.zeros(0), *shares])
+
 
 # Given the year's position and abundance, returns more catch [sex, ground] and a record of it.
 Feedback = Callable[[Array, dict[str, Array]], tuple[Array, Any]]

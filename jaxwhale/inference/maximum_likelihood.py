@@ -20,6 +20,7 @@ from jaxwhale.numerics.workers import call_compiled, progress, spread
 SAME_NLL = 1e-3
 _CANDIDATES_PER_START = 8
 _GAPS_FROM_CRASH = np.geomspace(0.001, 0.3, 8)
+_NEAR_CRASH = 0.02  # the share of the whales left by a catch, below which the barrier acts
 _fitted_before: WeakSet[Assessment] = WeakSet()
 
 
@@ -54,8 +55,13 @@ def optimise(
     search: Array | bool,
     goal: Array | None = None,
     held: str | None = None,
+    barrier: Array | None = None,
 ) -> Optimum:
-    """One local fit. Equal bounds pin a parameter; the derived quantity `held` is kept at goal = (value, scale)."""
+    """One local fit. Equal bounds pin a parameter; the derived quantity `held` is kept at goal = (value, scale).
+
+    `barrier` weighs a penalty on catches that leave almost no whales. With it, a likelihood that rises right up to
+    a crash has an optimum just short of the crash.
+    """
     parameters = model.parameters
 
     def objective(x: Array) -> tuple[Array, Array, Array]:
@@ -64,7 +70,10 @@ def optimise(
         if held is not None and goal is not None:
             value = measure({held: dict(model.derived)[held]}, evaluation.trajectory)[held]
             equalities = ((value - goal[0]) / goal[1])[None]
-        return found.nll, evaluation.margin_vector, equalities
+        if barrier is None:
+            return found.nll, evaluation.margin_vector, equalities
+        closeness = jnp.log(_NEAR_CRASH / jnp.clip(evaluation.trajectory.escapement, 1e-12, _NEAR_CRASH))
+        return found.nll + barrier * (closeness**2).sum(), evaluation.margin_vector, equalities
 
     if not parameters.free:
         nll, margins, _ = objective(start)

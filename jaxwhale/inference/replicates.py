@@ -19,6 +19,7 @@ from jaxwhale.numerics.workers import call_compiled
 REAL_DATA = -1  # in place of a replicate's number
 _BATCH = 50
 _RETRIES = 2
+_BARRIER = 1e-3  # adds about 0.01 to an NLL whose optimum lies on the edge of a crash
 
 
 class Outcome(IntEnum):
@@ -53,7 +54,7 @@ def replicate_key(seed: Array | int, number: Array | int) -> Array:
 
 
 def _fit_pair_locally(model: Assessment, position: int, hypothesis: Hypothesis, key: Array, effort: Array) -> Pair:
-    """The held fit, then free fits from it and from the estimate. Retries jitter the starts."""
+    """The held fit, then free fits from it and from the estimate. Retries jitter the starts and keep off a crash."""
     parameters, theta = model.parameters, jnp.asarray(hypothesis.theta)
     own = jnp.arange(len(theta)) == position
     jitter = 0.1 * effort * jax.random.normal(jax.random.fold_in(key, effort), theta.shape)
@@ -62,7 +63,7 @@ def _fit_pair_locally(model: Assessment, position: int, hypothesis: Hypothesis, 
         start = jnp.where(stage == 2, hypothesis.estimate, held_theta)
         start = parameters.from_search(parameters.to_search(start) + jitter * (stage != 1))
         lower, upper = (jnp.where(own & (stage == 0), theta, bound) for bound in (parameters.lower, parameters.upper))
-        found = optimise(model, start, lower, upper, True)
+        found = optimise(model, start, lower, upper, True, barrier=_BARRIER * effort)
         nll = jnp.where(found.feasible, found.nll, jnp.inf)
         return jnp.where(stage == 0, found.theta, held_theta), (found.theta, nll, found.converged)
 
