@@ -11,7 +11,7 @@ from jaxwhale.inference.describe import Description
 from jaxwhale.io.study.dynamics import ALL
 from jaxwhale.observations.abundance import Abundance
 
-_CURVE_COLUMNS = ["observation", "series", "style", "year", "observed", "observed_lower", "observed_upper"]
+_CURVE_COLUMNS = ["observation", "series", "measure", "year", "observed", "observed_lower", "observed_upper"]
 
 
 def band(draws: np.ndarray, level: float | None, centre: str = "median") -> dict[str, np.ndarray]:
@@ -94,7 +94,7 @@ def fitted_table(model: Model, draws: Description, level: float | None) -> pd.Da
 
 def curve_table(model: Model, draws: Description, level: float | None) -> pd.DataFrame:
     """What the plots of fits draw: running totals for counts, and an unbroken line under abundance data."""
-    parts = []
+    parts, unit = [], model._scenario.settings.unit
     for i, o in enumerate(model._assessment.observations):
         for number, label in enumerate(o.labels):
             rows = np.flatnonzero(np.asarray(o.series) == number)
@@ -103,15 +103,10 @@ def curve_table(model: Model, draws: Description, level: float | None) -> pd.Dat
                 np.asarray(o.observed)[rows],
                 draws.predicted[i][:, rows],
             )
-            head: dict[str, Any] = {"observation": o.name, "series": label, "style": "plain"}
+            head: dict[str, Any] = {"observation": o.name, "series": label, "measure": o.measure(unit)}
             if o.counts:
                 up_to = years[:, None] <= np.unique(years)
-                head, years, observed, predicted = (
-                    head | {"style": "cumulative"},
-                    np.unique(years),
-                    observed @ up_to,
-                    predicted @ up_to,
-                )
+                years, observed, predicted = np.unique(years), observed @ up_to, predicted @ up_to
             points = head | {"year": years, "observed": observed}
             if isinstance(o, Abundance):
                 width = np.exp(1.96 * np.minimum(np.median(draws.log_sds[i][:, rows], axis=0), 50))

@@ -31,6 +31,9 @@ class Abundance(Observation):
     def closed_form_names(self) -> list[str]:
         return [f"q_{label}" for label in self.labels if self.q is None] + super().closed_form_names
 
+    def measure(self, unit: str) -> str:
+        return f"Abundance ({unit})" if self.q == (1.0,) * len(self.labels) else "Index"
+
     def noise(self, trajectory: Trajectory, values: Values) -> LogNormal:
         return self._noise_and_closed_forms(trajectory, values)[0]
 

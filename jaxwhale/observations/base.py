@@ -25,6 +25,10 @@ class Observation:
         """Whether rows are small counts, best judged by their running total."""
         return False
 
+    def measure(self, unit: str) -> str:
+        """What the rows hold, for the axis of a plot. `unit` is that of abundance."""
+        return "Recaptures, running total" if self.counts else "Value"
+
     @property
     def estimated_variances(self) -> int:
         """How many variances are estimated in closed form. They count in the AIC."""

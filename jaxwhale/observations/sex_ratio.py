@@ -34,6 +34,9 @@ class SexRatio(Observation):
     def estimated_variances(self) -> int:
         return len(self.labels)
 
+    def measure(self, unit: str) -> str:
+        return "Females in the sample"
+
     def noise(self, trajectory: Trajectory, values: Values) -> Normal:
         expected, unit_variance = self._moments(trajectory, values)
         sigmas = jnp.stack(list(self._sigmas(expected, unit_variance, values).values()))

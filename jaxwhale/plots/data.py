@@ -15,10 +15,12 @@ def series_title(observation: object, series: object) -> str:
 
 
 def fits(curves: pd.DataFrame, level: float | None = None) -> Figure:
-    groups = curves.groupby([*SERIES, "style"], sort=False)
-    titles = [series_title(*key[:2]) + " (running total)" * (key[2] == "cumulative") for key, _ in groups]
-    figure, axes = panels(titles, "Year", "Value, in the unit of each data set", years=True)
+    groups, measures = curves.groupby(SERIES, sort=False), curves["measure"].unique()
+    shared = measures[0] if len(measures) == 1 else ""
+    figure, axes = panels([series_title(*key) for key, _ in groups], "Year", shared, years=True)
     for ax, (_, rows) in zip(axes, groups, strict=False):
+        if not shared:
+            ax.set_ylabel(rows["measure"].iloc[0])
         line, points = rows.dropna(subset="predicted").sort_values("year"), rows.dropna(subset="observed")
         ax.plot(line["year"], line["predicted"], color=BLUE, label="model")
         if level is not None:
