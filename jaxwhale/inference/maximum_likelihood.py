@@ -93,10 +93,14 @@ def fit_from(
     model: Assessment, start: np.ndarray, pin: tuple[int, float] | None = None, search: bool = True
 ) -> Optimum:
     """`pin` holds the free parameter at that position at that value."""
+    return call_compiled(compiled_optimise, *_arguments(model, start, pin, search))
+
+
+def _arguments(model: Assessment, start: np.ndarray, pin: tuple[int, float] | None, search: bool) -> tuple:
     lower, upper = np.array(model.parameters.lower), np.array(model.parameters.upper)
     if pin is not None:
         lower[pin[0]] = upper[pin[0]] = pin[1]
-    return call_compiled(compiled_optimise, model, np.asarray(start, float), lower, upper, search)
+    return model, np.asarray(start, float), lower, upper, search
 
 
 def best_of(optima: list[Optimum]) -> Optimum:
@@ -158,7 +162,9 @@ def best_estimate(model: Assessment, first: np.ndarray, starts: int, seed: int) 
     with ThreadPoolExecutor(1) as beside:
         if model not in _fitted_before:
             _fitted_before.add(model)
-            beside.submit(describe_estimate, model, first)  # so that it compiles on another core meanwhile
+            # Tracing holds the interpreter's lock and compiling does not, so the longer job is traced first, alone.
+            compiled_optimise.lower(*_arguments(model, first, None, True))
+            beside.submit(describe_estimate, model, first)
         optima = _fit_from_many(model, first, starts, seed)
     return estimate_at(model, best_of(optima)), optima
 
