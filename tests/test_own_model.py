@@ -40,6 +40,10 @@ def test_own_dynamics_equal_the_built_in_ones():
     assert 1e9 < build().nll({"r": 0.1, "K": 300}) < 2e9
 
 
+def test_a_fit_says_that_it_leaves_out_an_informative_prior():
+    assert "does not use the priors on r," in " ".join(jw.fit(build(), starts=1).warnings)
+
+
 @pytest.mark.slow
 def test_every_method_and_the_report(tmp_path):
     model = build()
@@ -59,6 +63,8 @@ def test_every_method_and_the_report(tmp_path):
     [
         (lambda N, catch, p: N * p["rr"], "Did you mean 'r'"),
         (lambda N, catch, p: N if N > 0 else jnp.zeros(()), "jnp.where"),
+        (lambda N, p: N, r"function of \(state, catch, p\)"),
+        (lambda N, catch, p: None, "must return next year's state"),
     ],
 )
 def test_mistakes_in_own_code_get_a_message(step, clue):

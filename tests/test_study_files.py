@@ -1,5 +1,7 @@
+import re
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from test_public_surface import study_keys
 
@@ -64,6 +66,43 @@ def test_a_gap_in_the_catches_is_not_silent(tmp_path):
     assert "no row for 1990" in jw.load(edited(tmp_path, ("catches.csv", "1990,0\n", "")))._repr_html_()
 
 
+@pytest.mark.parametrize(
+    ("name", "old", "new", "clue"),
+    [
+        ("study.toml", '"catches.csv"', '"catches.csv"\nmultiplier = 0.15', "0.15 is unusual. It multiplies the catch"),
+        ("study.toml", "[0, 0.118]", "[0, 11.8]", "dynamics.r: r, at about 5.9, is unusual"),
+        ("study.toml", "[catches.landed]", '[catches.again]\ntable = "catches.csv"\n[catches.landed]', "count twice"),
+        ("catches.csv", "1950,83", "1950,8300000", "is tiny beside the total catch"),
+        ("abundance.csv", "0.17", "0.17%", "0.0017 is unusually small"),
+    ],
+)
+def test_likely_slips_get_a_warning(tmp_path, name, old, new, clue):
+    assert clue in jw.load(edited(tmp_path, (name, old, new)))._repr_html_()
+
+
+def test_misnamed_headers_are_not_taken_for_a_wide_table(tmp_path):
+    with pytest.raises(jw.InputError) as caught:
+        jw.load(edited(tmp_path, ("abundance.csv", "year,estimate,cv", "Survey year,Whales,CV of estimate")))
+    year, estimate = caught.value.problems
+    assert 'columns = { year = "Survey year" }' in year
+    assert 'columns = { estimate = "..." }' in estimate
+
+
+def test_catches_by_sex_beside_a_total_are_not_passed_over():
+    table = pd.DataFrame({"year": [1], "catch": [10], "female": [8], "male": [2]})
+    dynamics = {"kind": "two-sex", "births": "constant", "survival": 0.95, "r": 0.04, "initial": 500}
+    with pytest.raises(jw.InputError, match="columns female and male, which are not used"):
+        jw.build(years=[1, 3], dynamics=dynamics, catches={"landed": {"table": table}})
+    model = jw.build(years=[1, 3], dynamics=dynamics, catches={"landed": {"table": table, "female_share": 0.5}})
+    assert "columns female and male, which are not used" in model._repr_html_()
+
+
+def test_check_warns_of_catches_that_no_stock_can_bear(tmp_path, command):
+    done = command("check", edited(tmp_path, ("catches.csv", "1950,83", "1950,830000")))
+    assert "is not possible at any of 201 trial points" in done.stderr
+    assert "No problems found" not in done.stdout
+
+
 def test_scenarios_extend_drop_and_replace():
     model = jw.load("humpback-b", scenario="model3-x0.6")
     assert (model.areas, model.summary().loc["X", "value"]) == (("B1W", "B1E", "B2"), 0.6)
@@ -71,8 +110,10 @@ def test_scenarios_extend_drop_and_replace():
 
 
 @pytest.mark.parametrize("study", bundled())
-def test_every_bundled_scenario_loads(study):
-    assert all(model.free for model in load_all(study, None, None))
+def test_every_bundled_scenario_loads_without_a_false_alarm(study):
+    for model in load_all(study, None, None):
+        assert model.free
+        assert [text for text in model._scenario.warnings if re.search("unusual|tiny|twice", text)] == []
 
 
 def test_every_key_is_in_the_manual():

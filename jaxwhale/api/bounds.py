@@ -180,13 +180,16 @@ def bounds_quietly(
     found = {level: quantities_at(test.crossing(grid, 1 - level).value) for level in LEVELS}
     intervals = {}
     for level in LEVELS:
-        low, high = (quantities_at(test.crossing(grid, p).value) for p in monte_carlo_probabilities(level, replicates))
+        probabilities = monte_carlo_probabilities(level, replicates)
+        low, high = (quantities_at(test.crossing(grid, p).value if p < 1 else np.nan) for p in probabilities)
         intervals[level] = {
             name: (high[name], low[name]) if low[name] > high[name] else (low[name], high[name]) for name in names
         }
     entry = model._scenario.free[name]
     finite = not (entry.open_ended and test.estimate >= entry.upper)
     problems, cautions = _verdict(test, grid, name, chosen_grid=at is not None)
+    if rough := [f"{100 * level:g}%" for level in LEVELS if monte_carlo_probabilities(level, replicates)[0] >= 1]:
+        cautions.append(f"{replicates} replicates are too few for the {', '.join(rough)} bound. Use 1,000 or more.")
     at_estimate = quantities_at(test.estimate)
     if falling := [
         key for key in names if any(row[key] > (1 + 1e-6) * abs(at_estimate[key]) for row in found.values())
@@ -238,7 +241,10 @@ def _verdict(test: DevianceTest, grid: list[GridPoint], name: str, chosen_grid: 
     )
     if failed or retried:
         text = f"Of {total:,} replicates, {retried} needed a retry; {failed} never converged and are left out."
-        (problems if failed > _TOLERATED_FAILURES * total else cautions).append(text)
+        if failed > _TOLERATED_FAILURES * total:
+            problems.append(f"{text} Fix parameters that the data do not determine, or narrow their bounds.")
+        else:
+            cautions.append(text)
     if impossible:
         cautions.append(f"{impossible:,} replicates crash at the {name} under test. Their deviance counts as infinite.")
     if crashing := [readable(point.value) for point in grid if not point.held.feasible]:

@@ -24,6 +24,7 @@ from jaxwhale.limits import MAX_STARTS, require_count, require_seed
 from jaxwhale.model.assessment import LIMIT_TOLERANCE, Status
 
 _BINDING = 1e-5
+_FLAT_PRIORS = ("", "uniform", "log-uniform")
 _RIVAL = 1.92  # inside a 95% likelihood interval
 
 
@@ -107,6 +108,11 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
     aic = 2 * nll + 2 * count
     one_draw = jax.tree.map(lambda array: array[None], description)
     problems, cautions = _verdict(estimate, optima, valid, weak, at_bound)
+    if informed := [name for name, entry in model._scenario.free.items() if entry.stated_prior not in _FLAT_PRIORS]:
+        cautions.append(
+            f"Maximum likelihood does not use the priors on {', '.join(informed)}, nor do profiles and bounds. "
+            "Fix what the data cannot tell, or sample the posterior."
+        )
     return Fit(
         nll=nll,
         components=components,

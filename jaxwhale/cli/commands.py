@@ -65,9 +65,10 @@ def check(
     as_json: opt.Json = False,
 ) -> None:
     """List every problem in a study, or show what was understood."""
+    opt.start_jax(None)
     from jaxwhale.cli.check import check_study
 
-    check_study(target, scenarios, opt.parse_fix(fix), as_json)
+    check_study(target, scenarios, opt.parse_fix(fix), seed, as_json)
 
 
 @app.command()
@@ -87,6 +88,9 @@ def run(
     opt.start_jax(device)
     with opt.dask_client(scheduler) as client:
         report = jw.run(target, out=out, scenarios=scenarios or None, fix=opt.parse_fix(fix), seed=seed, client=client)
+    for name, results in report.results.items():
+        if "diagnose" in results:
+            say(f"Diagnostics of {name}: {results['diagnose'].verdict}")
     tell(report)
     if as_json:
         write_json(report.to_dict())

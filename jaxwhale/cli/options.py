@@ -15,7 +15,8 @@ from jaxwhale.errors import InputError, suggestion
 Target = Annotated[
     str, Argument(help="A bundled study, a study file, or a folder with study.toml.", show_default=False)
 ]
-Scenario = Annotated[str | None, Option("--scenario", help="The scenario; by default the study's first.")]
+# A list, because Click would keep the last of several without a word.
+Scenario = Annotated[list[str] | None, Option("--scenario", help="The scenario; by default the study's first.")]
 Scenarios = Annotated[list[str] | None, Option("--scenario", help="A scenario (repeat for more); by default all.")]
 Fix = Annotated[list[str] | None, Option("--fix", metavar="NAME=VALUE", help="Fix a parameter (repeat for more).")]
 Seed = Annotated[int, Option("--seed", help="The random seed.")]
@@ -81,12 +82,14 @@ def parse_fix(pairs: list[str] | None) -> dict[str, float]:
     return fixed
 
 
-def open_model(target: str, scenario: str | None, fix: list[str] | None, device: str | None) -> Any:
+def open_model(target: str, scenario: list[str] | None, fix: list[str] | None, device: str | None) -> Any:
+    if scenario and len(scenario) > 1:
+        raise InputError("--scenario: this command takes one. Use 'run' or 'compare' for several.")
     fixed = parse_fix(fix)
     start_jax(device)
     from jaxwhale.api.model import load
 
-    return load(target, scenario=scenario, fix=fixed)
+    return load(target, scenario=scenario[0] if scenario else None, fix=fixed)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwhale.dynamics.base import Dynamics, Step
+from jaxwhale.errors import InputError
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.values import TINY, Values
 
@@ -38,6 +39,8 @@ class Custom(Dynamics):
     def step(self, rates: Values, state: Any, catch: Array) -> Step:
         catch = catch[:, 0] if len(self.areas) == 1 else catch
         following = _as_floats(self.next_state(state, catch if self.by_sex else catch[0], rates))
+        if jax.tree.map(jnp.shape, following) != jax.tree.map(jnp.shape, state):
+            raise InputError("step must return next year's state, with the same parts and shapes as initial gives.")
         uncaught = sum(self._by_area(jnp.maximum(-numbers, 0)) for numbers in jax.tree.leaves(following))
         floored = jax.tree.map(lambda numbers: jnp.maximum(numbers, TINY), following)
         return Step(floored, jnp.asarray(uncaught), {})

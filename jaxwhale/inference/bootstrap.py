@@ -192,9 +192,12 @@ class DevianceTest:
 
 
 def monte_carlo_probabilities(level: float, replicates: int) -> tuple[float, float]:
-    """The quantiles that give a 95% interval for the bound: first its low end, then its high end."""
+    """The quantiles that give a 95% interval for the bound: first its low end, then its high end.
+
+    With too few replicates the first is 1 or more, and the interval is open.
+    """
     half = 1.96 * np.sqrt(level * (1 - level) / replicates)
-    return min(1 - level + half, 1.0), max(1 - level - half, 0.0)
+    return 1 - level + half, 1 - level - half
 
 
 def _rounded(value: float) -> float:

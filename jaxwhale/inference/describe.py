@@ -90,6 +90,13 @@ def describe_draws(model: Assessment, thetas: np.ndarray, effects: np.ndarray) -
     return map_rows(_compiled_describe_rows, (model,), (thetas, effects), 250)
 
 
+def _statuses(model: Assessment, thetas: Array) -> Array:
+    return lax.map(lambda theta: model.evaluate(theta, jnp.zeros(model.effect_count)).status, thetas)
+
+
+statuses = compiled(_statuses, optimisation=0)
+
+
 def _without_paths(model: Assessment, rows: tuple[np.ndarray, np.ndarray]) -> Description:
     return _compiled_describe_rows(model, rows)._replace(
         series={}, predicted=(), residuals=(), log_sds=(), catches=np.zeros(len(rows[0]))

@@ -31,8 +31,12 @@ class Abundance(Observation):
     def closed_form_names(self) -> list[str]:
         return [f"q_{label}" for label in self.labels if self.q is None] + super().closed_form_names
 
+    @property
+    def absolute(self) -> bool:
+        return self.q == (1.0,) * len(self.labels)
+
     def measure(self, unit: str) -> str:
-        return f"Abundance ({unit})" if self.q == (1.0,) * len(self.labels) else "Index"
+        return f"Abundance ({unit})" if self.absolute else "Index"
 
     def noise(self, trajectory: Trajectory, values: Values) -> LogNormal:
         return self._noise_and_closed_forms(trajectory, values)[0]

@@ -16,6 +16,7 @@ from jaxwhale.io.study.catches import CatchSection
 from jaxwhale.io.study.checks import check_parameter_names, check_process_error, check_references, outline_of
 from jaxwhale.io.study.fields import Reading
 from jaxwhale.io.study.parameters import Free, TargetSection, build_parameters, read_parameters
+from jaxwhale.io.study.plausibility import repeated_tables, unusual_observations, unusual_settings
 from jaxwhale.io.study.probe import probe_dynamics, probe_observation
 from jaxwhale.io.study.recaptures import CaptureRecaptureSection, TagsSection
 from jaxwhale.io.study.schema import ProcessErrorSection, StudySection
@@ -110,6 +111,9 @@ def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str
 
     used = {use.name for use in reading.uses}
     context.warnings += [f"Nothing in this scenario uses the parameter '{n}'." for n in (*free, *fix) if n not in used]
+    context.warnings += unusual_settings(reading, fixed, free)
+    context.warnings += unusual_observations(seen, context.recorded.sum())
+    context.warnings += repeated_tables(dict(zip(study.catches, catches, strict=True)), seen)
     driving = {use.name for use in reading.uses if not use.place.startswith(("observations", "limits"))}
     assessment = Assessment(
         first_year=study.years[0],

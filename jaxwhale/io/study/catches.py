@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from jaxwhale.errors import suggestion
 from jaxwhale.io.study import fields
-from jaxwhale.io.study.fields import Section, exactly_one
+from jaxwhale.io.study.fields import Section, exactly_one, label_key
 from jaxwhale.io.study.sources import SEX_LABELS, Context, TableSection, positions, refuse_rows, year_ranges
 from jaxwhale.io.tables import Column, Table
 from jaxwhale.model.catches import CatchSeries
@@ -19,13 +19,13 @@ _UNKNOWN_SEX = {"u": "unknown", "unknown": "unknown"}
 
 class Period(Section):
     years: fields.Years
-    multiplier: fields.NonNegative
+    multiplier: fields.Multiplier
 
 
 class CatchSection(TableSection):
     area: str | None = None
     female_share: FemaleShare | None = None  # of whales whose sex is not recorded
-    multiplier: fields.NonNegative | None = None
+    multiplier: fields.Multiplier | None = None
     periods: tuple[Period, ...] | None = None
     position: fields.Share | None = None  # between the columns low and high
 
@@ -61,11 +61,14 @@ class CatchSection(TableSection):
                 f"{table.name} has no row for {year_ranges(absent)}: the catch is taken as zero there."
             )
         low, *high = (self._grid(table, amount, context, place) for amount in amounts)
-        context.understood.append(
-            f"{place}: {low.sum():,.10g} caught in {years.min()}-{years.max()}; none in other years"
-        )
         periods = self.periods or ()
         multipliers = [period.multiplier for period in periods] if self.multiplier is None else [self.multiplier]
+        total = " to ".join(f"{grid.sum():,.10g}" for grid in (low, *high))
+        factors = [f", times {self.multiplier}"] * (self.multiplier is not None)
+        factors += [f", times {period.multiplier} in {period.years[0]}-{period.years[1]}" for period in periods]
+        context.understood.append(
+            f"{place}: {total} caught in {years.min()}-{years.max()}{''.join(factors)}; none in other years"
+        )
         numbers = np.full(len(low), int(self.multiplier is not None))
         for number, period in enumerate(periods, 1):
             first, last = (year - context.years[0] for year in period.years)
@@ -90,6 +93,15 @@ class CatchSection(TableSection):
         shares = np.ones((len(table), 1))
         if dynamics.sexed:
             sexes = table["sex"] if "sex" in table else np.full(len(table), "unknown")
+            unused = [header for header in table.ignored if label_key(header) in SEX_LABELS]
+            if "sex" not in table and len(unused) > 1:
+                cause = (
+                    f"{table.name} has the columns {' and '.join(unused)}, which are not used beside a column of "
+                    "total catch. Remove that column to use them."
+                )
+                if self.female_share is None:
+                    raise reading.error(place, cause)
+                context.warnings.append(cause)
             if self.female_share is None and (sexes == "unknown").any():
                 cause = (
                     f"{table.name} has whales of unrecorded sex. Add a sex column, or set female_share (such as 0.5)."

@@ -14,7 +14,7 @@ from jaxwhale.dynamics.movement import Link
 from jaxwhale.dynamics.two_sex import TwoSex
 from jaxwhale.errors import suggestion
 from jaxwhale.io.study import fields
-from jaxwhale.io.study.fields import Reading, Section, exactly_one, for_each, label_key
+from jaxwhale.io.study.fields import Reading, Section, exactly_one, for_each, label_key, require_arguments
 from jaxwhale.limits import MAX_AGE, MAX_AREAS
 
 ALL = "all"
@@ -50,7 +50,7 @@ class Substocks(Section):
 
 class LogisticSection(DynamicsSection):
     stocks: Labels = (ALL,)
-    r: fields.NonNegativeByLabel
+    r: fields.GrowthByLabel
     K: fields.PositiveByLabel
     z: fields.PositiveByLabel | None = None
     msyl: fields.LevelByLabel | None = None
@@ -95,8 +95,8 @@ class LogisticSection(DynamicsSection):
 
 class TwoSexSection(DynamicsSection):
     births: Literal["constant", "regulated", "inertia"]
-    survival: fields.InnerShare
-    r: fields.AnyValue | None = None
+    survival: fields.Survival
+    r: fields.SignedGrowth | None = None
     K: fields.Positive | None = None
     z: fields.Positive | None = None
     msyr: fields.YieldRate | None = None
@@ -134,15 +134,15 @@ class AgeStructuredSection(DynamicsSection):
     K: fields.PositiveByLabel
     initial: fields.PositiveByLabel | None = None
     K_component: Component = "total"
-    mortality: fields.Positive | None = None
-    survival: fields.InnerShare | None = None
+    mortality: fields.PositiveMortality | None = None
+    survival: fields.Survival | None = None
     juvenile_survival: fields.PositiveShare | None = None
     last_juvenile_age: Age = 1
     maturity_age: Age
     recruitment_age: Age | dict[str, Age]
     selectivity: Literal["knife-edge", "ramp"] = "knife-edge"
     plus_group: Age | None = None
-    r: fields.NonNegative | None = None
+    r: fields.Growth | None = None
     z: fields.Positive | None = None
     msyr: fields.YieldRate | None = None
     msyl: fields.InnerShare | None = None
@@ -207,6 +207,13 @@ class CustomSection(DynamicsSection):
     unfished: Callable[..., Any] | None = None
     areas: Labels = (ALL,)
     by_sex: bool = False
+
+    @model_validator(mode="after")
+    def _functions_take_their_arguments(self) -> Self:
+        calls = {"initial": ["p"], "step": ["state", "catch", "p"], "abundance": ["state", "p"], "unfished": ["p"]}
+        for key, arguments in calls.items():
+            require_arguments(key, getattr(self, key), arguments)
+        return self
 
     def build(self, reading: Reading) -> Dynamics:
         return Custom(

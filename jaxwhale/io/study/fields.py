@@ -1,7 +1,8 @@
 """The types of a study's values, and validation with messages that name the key."""
 
+import inspect
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Real
@@ -24,6 +25,8 @@ class Domain(NamedTuple):
     upper: float
     open_below: bool = False
     open_above: bool = False
+    usual: tuple[float, float] = (-math.inf, math.inf)  # a value outside gets a warning with the hint
+    hint: str = ""
 
     def holds(self, value: float) -> bool:
         on_open_end = (self.open_below and value == self.lower) or (self.open_above and value == self.upper)
@@ -50,6 +53,7 @@ class Reading:
     source: str
     problems: list[str] = field(default_factory=list)
     uses: list[Use] = field(default_factory=list)
+    numbers: list[tuple[str, Domain, float]] = field(default_factory=list)  # settings that name no parameter
 
     def message(self, place: str, cause: str) -> str:
         return f"{self.source}, {place}: {cause}" if place else f"{self.source}: {cause}"
@@ -70,7 +74,7 @@ class Reading:
 
     def parse(self, cls: type[Model], raw: Any, place: str) -> Model:
         try:
-            return cls.model_validate(raw, context=(self.uses, place))
+            return cls.model_validate(raw, context=(self, place))
         except ValidationError as error:
             raise InputError(*(self._explain(cls, place, details) for details in error.errors())) from None
 
@@ -116,15 +120,16 @@ def _setting(domain: Domain, *, by_label: bool = False) -> PlainValidator:
         return one(value, info)
 
     def one(value: Any, info: ValidationInfo) -> float | str:
+        reading, section = info.context or (Reading(""), "")
+        place = f"{section}.{info.field_name}"
         if isinstance(value, str):
-            if info.context is not None:
-                uses, place = info.context
-                uses.append(Use(value, f"{place}.{info.field_name}", domain))
+            reading.uses.append(Use(value, place, domain))
             return value
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise ValueError(f"expected a number or a parameter's name, but found {value!r:.60}.")
         if not domain.holds(float(value)):
             raise ValueError(f"this must be {domain}, but is {value!r}.")
+        reading.numbers.append((place, domain, float(value)))
         return float(value)
 
     return PlainValidator(check)
@@ -146,8 +151,20 @@ def exactly_one(section: BaseModel, *options: tuple[str, ...]) -> None:
         raise ValueError(f"give {wanted}. Found {' and '.join(sorted(given)) or 'none of these'}.")
 
 
+def require_arguments(key: str, function: Callable[..., Any] | None, arguments: list[str]) -> None:
+    try:
+        if function is not None:
+            inspect.signature(function).bind(*arguments)
+    except TypeError:
+        raise ValueError(f"{key} must be a function of ({', '.join(arguments)}).") from None
+
+
 ANY = Domain(-math.inf, math.inf)
 _POSITIVE, _NON_NEGATIVE = Domain(0, math.inf, open_below=True), Domain(0, math.inf)
+_GROWTH = Domain(0, math.inf, usual=(0, 0.5), hint="A rate of 4% is written 0.04.")
+_MORTALITY = Domain(0, math.inf, usual=(0, 0.5), hint="This is the yearly rate of death, not the share that survives.")
+_SURVIVAL = Domain(0, 1, True, True, (0.5, 1), "This is the share that survives a year, not the mortality.")
+_MULTIPLIER = Domain(0, math.inf, usual=(1, 5), hint="It multiplies the catch: to add 15%, write 1.15.")
 
 Number = Annotated[float, Field(strict=True)]
 Year = Annotated[int, Field(ge=-10_000, le=20_000)]
@@ -159,10 +176,17 @@ Share = Annotated[float | str, _setting(Domain(0, 1))]
 PositiveShare = Annotated[float | str, _setting(Domain(0, 1, open_below=True))]
 InnerShare = Annotated[float | str, _setting(Domain(0, 1, True, True))]
 YieldRate = Annotated[float | str, _setting(Domain(0, 0.5, True, True))]
+Growth = Annotated[float | str, _setting(_GROWTH)]
+SignedGrowth = Annotated[float | str, _setting(_GROWTH._replace(lower=-math.inf, usual=(-0.5, 0.5)))]
+Mortality = Annotated[float | str, _setting(_MORTALITY)]
+PositiveMortality = Annotated[float | str, _setting(_MORTALITY._replace(open_below=True))]
+Survival = Annotated[float | str, _setting(_SURVIVAL)]
+Multiplier = Annotated[float | str, _setting(_MULTIPLIER)]
 # One setting for all, or one for each label (stock, area, sex or series):
 ByLabel = float | str | dict[str, float | str]
 PositiveByLabel = Annotated[ByLabel, _setting(_POSITIVE, by_label=True)]
 NonNegativeByLabel = Annotated[ByLabel, _setting(_NON_NEGATIVE, by_label=True)]
+GrowthByLabel = Annotated[ByLabel, _setting(_GROWTH, by_label=True)]
 ShareByLabel = Annotated[ByLabel, _setting(Domain(0, 1), by_label=True)]
 LevelByLabel = Annotated[ByLabel, _setting(Domain(1 / math.e, 1, True, True), by_label=True)]
 

@@ -1,10 +1,10 @@
 """The [observations.NAME] sections for surveys, indices and a user's own distribution."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.study import fields
@@ -163,6 +163,11 @@ class CustomSection(ObservationSection):
     distribution: Callable[..., Any]
     area: str | None = None
     covariates: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _takes_its_arguments(self) -> Self:
+        fields.require_arguments("distribution", self.distribution, ["abundance", "row", "p"])
+        return self
 
     def build(self, name: str, context: Context) -> Observation:
         place = f"observations.{name}"

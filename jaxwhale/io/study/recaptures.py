@@ -102,7 +102,7 @@ class CaptureRecaptureSection(ObservationSection):
     """`table` lists recaptures by pair of years. An empty cell or an absent pair is missing, never zero."""
 
     captures: TableSection
-    mortality: fields.NonNegative
+    mortality: fields.Mortality
     area: str | None = None
     component: str | None = None
 

@@ -12,7 +12,7 @@ from jaxwhale.io.tables.options import TableOptions
 from jaxwhale.io.tables.report import listing, quote
 from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.spelling import fold_header, is_total
-from jaxwhale.io.tables.wide import Spread, find_spreads, free_spread
+from jaxwhale.io.tables.wide import Spread, find_spreads, free_spread, names_an_error
 
 
 @dataclass
@@ -24,6 +24,7 @@ class Layout:
     """Column name -> position."""
     spread: Spread = field(default_factory=dict)
     """Empty in a long table."""
+    ignored: tuple[str, ...] = ()
 
     def spread_names(self) -> list[str]:
         return list(next(iter(self.spread.values()), {}))
@@ -53,6 +54,9 @@ def find_layout(
                 f"the headers could be values of {names}. Give one of these its own column.", header.number
             )
         layout.spread = spreads[0] if spreads else free_spread({i: spare[i] for i in numeric}, keys)
+        if not spreads and any(c.required and c.name not in (value, *layout.spread_names()) for c in absent):
+            # Any headers can pass for free labels. With other columns missing too, they are only misnamed.
+            layout.spread = {}
         if not layout.fixed and any(looks_numeric(cell) for i, cell in spare.items() if i not in layout.spread):
             # A row of data in a file with no header, whose year only looks like a wide header.
             layout.spread = {}
@@ -67,7 +71,8 @@ def find_layout(
             fitting = [cell for i, cell in unused.items() if column.kind == "label" or i in numeric]
             grid.report.add(_missing_column(grid, header, column, fitting), header.number)
         raise grid.report.error()
-    _note(grid, layout, spare, absent, value)
+    layout.ignored = tuple(cell for i, cell in spare.items() if i not in layout.spread)
+    _note(grid, layout, absent, value)
     return layout
 
 
@@ -105,8 +110,10 @@ def _numbers_rows(body: Sequence[Row]) -> bool:
 
 def _missing_column(grid: Grid, header: Row, column: Column, fitting: list[str]) -> str:
     headers = [cell for cell in header.cells if cell]
+    fitting = [cell for cell in fitting if column.kind == "cv" or not names_an_error(cell)]
     folded = {fold_header(cell): cell for cell in fitting}
-    close = get_close_matches(fold_header(column.name), folded, n=1)
+    name = fold_header(column.name)
+    close = [text for text in folded if name in text] or get_close_matches(name, folded, n=1)
     guess = folded[close[0]] if close else fitting[0] if len(fitting) == 1 else "..."
     remedy = f'Rename its header, or set `columns = {{ {column.name} = "{quote(guess)[1:-1]}" }}`.'
     if all(map(looks_numeric, headers)) or (looks_numeric(headers[0]) and looks_numeric(headers[-1])):
@@ -119,7 +126,7 @@ def _missing_column(grid: Grid, header: Row, column: Column, fitting: list[str])
     return f"there is no column '{column.name}' among the headers {listing(map(quote, headers))}. {remedy}{hint}"
 
 
-def _note(grid: Grid, layout: Layout, spare: dict[int, str], absent: Sequence[Column], value: str | None) -> None:
+def _note(grid: Grid, layout: Layout, absent: Sequence[Column], value: str | None) -> None:
     notes, cells = grid.report.notes, layout.header.cells
     if layout.titles:
         notes.append(f"header in row {layout.header.number}; title rows above it skipped")
@@ -131,9 +138,9 @@ def _note(grid: Grid, layout: Layout, spare: dict[int, str], absent: Sequence[Co
     for name, i in layout.fixed.items():
         if fold_header(name) != fold_header(cells[i]):
             notes.append(f"'{name}' read from column {quote(cells[i])}")
-    if ignored := [cell for i, cell in spare.items() if i not in layout.spread]:
-        notes.append(f"ignored columns: {listing(map(quote, ignored))}")
+    if layout.ignored:
+        notes.append(f"ignored columns: {listing(map(quote, layout.ignored))}")
     for column in absent:
-        for cell in ignored:
+        for cell in layout.ignored:
             if get_close_matches(fold_header(cell), [fold_header(column.name)], cutoff=0.75):
                 notes.append(f"if {quote(cell)} is meant as '{column.name}', say so with `columns`")

@@ -71,6 +71,7 @@ def read_table(
         {name: array[order] for name, array in arrays.items()},
         np.array(rows, dtype=np.int64)[order],
         tuple(report.notes),
+        layout.ignored,
     )
 
 

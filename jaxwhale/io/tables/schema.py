@@ -36,6 +36,8 @@ class Table:
     """The row of the file that each row came from, as a spreadsheet numbers it."""
     notes: tuple[str, ...]
     """What was understood about the file."""
+    ignored: tuple[str, ...] = ()
+    """The headers of the columns that were not read."""
 
     def __len__(self) -> int:
         return len(self.rows)

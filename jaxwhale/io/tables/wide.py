@@ -13,11 +13,16 @@ Spread = dict[int, dict[str, str]]
 """Position of a column of values -> the key cells that its header stands for."""
 
 _GAP = re.compile(r"[\s_.:/(),-]+")
+_ERROR = r"(.* )?(cv|se|sd|s\.e\.|std|stderr|var|variance|ci|lcl|ucl)\b.*"
 # Headers that describe or summarise another column, and so are never taken for free labels.
 _NOT_A_LABEL = re.compile(
-    r"(.* )?(cv|se|sd|s\.e\.|std|stderr|var|variance|ci|lcl|ucl)\b.*|lower|upper|low|high|min|max|mean|average"
+    rf"{_ERROR}|lower|upper|low|high|min|max|mean|average"
     r"|all|n|id|index|row|effort|notes?|comments?|source|unnamed: \d+"
 )
+
+
+def names_an_error(header: str) -> bool:
+    return re.fullmatch(_ERROR, fold_label(header)) is not None
 
 
 def find_spreads(headers: Mapping[int, str], absent: Sequence[Column], value: Column) -> list[Spread]:
