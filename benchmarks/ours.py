@@ -21,11 +21,10 @@ REPLICATES = 2000
 
 def gradient() -> None:
     model = jw.load("egi-fin")
-    both = jax.jit(jax.value_and_grad(lambda logs: model.nll(jax.numpy.exp(logs))))
-    points = itertools.cycle([np.log(PUBLISHED), np.log(PUBLISHED) + 1e-6])
-    emit(gradient_s=timings(lambda: np.asarray(both(next(points))[1]), calls=1000))
-    nll, slopes = both(np.log(PUBLISHED))
-    emit(nll_at_published=float(nll), gradient_at_published=slopes.tolist())
+    points = itertools.cycle([PUBLISHED, PUBLISHED * (1 + 1e-6)])
+    emit(gradient_s=timings(lambda: model.nll_and_gradient(next(points)), calls=1000))
+    nll, slopes = model.nll_and_gradient(PUBLISHED)
+    emit(nll_at_published=nll, gradient_at_published=(slopes * PUBLISHED).tolist())  # the peer works in logs
 
 
 def fit() -> None:

@@ -51,6 +51,13 @@ def test_coverage_of_a_normal_model(fit):
     assert coverage.coverage["bootstrap"] > coverage.coverage["profile"]
 
 
+def test_too_few_replicates_leave_the_monte_carlo_interval_open(fit):
+    bounds = jw.bounds(fit, replicates=100)
+    assert np.isnan(bounds.intervals[0.025]["K"][0])
+    assert np.isfinite(bounds.intervals[0.1]["K"]).all()
+    assert "too few for the 2.5% bound" in " ".join(bounds.warnings)
+
+
 def test_a_grid_without_a_crossing_says_so(fit):
     with pytest.warns(jw.UntrustedWarning, match="No crossing on the grid"):
         bounds = jw.bounds(fit, at=[1150, 1160], replicates=100)

@@ -70,6 +70,7 @@ def test_no_posterior_gives_status_3_and_a_null_summary(command):
     [
         ("fit egi-fn", "Did you mean 'egi-fin'"),
         ("fit egi-fin --scenario lowm", "Did you mean 'low-m'"),
+        ("fit egi-fin --scenario base --scenario low-m", "takes one"),
         ("fit simple --fix r", "NAME=VALUE"),
         ("fit simple --fix r=nan", "finite"),
         ("fit simple --fix k=5000", "Did you mean 'K'"),

@@ -23,6 +23,7 @@ def test_likelihood_gradient_and_optimum_match_tmb(fit):
     nll, gradient = jax.value_and_grad(fit.model.nll)(point)
     assert nll == pytest.approx(121.538089289286, abs=1e-9)
     assert gradient * point == pytest.approx(TMB_GRADIENT, abs=1e-8)
+    assert np.hstack(fit.model.nll_and_gradient(PAPER)) == pytest.approx(np.hstack([nll, gradient]), rel=1e-9)
     assert fit.nll == pytest.approx(120.833635335, abs=1e-7)
     assert (fit.estimates["lambda_3"], fit.at_bound) == (0.0001, ("lambda_3",))
     assert fit.components == pytest.approx(plain_egi.components(fit.estimates))

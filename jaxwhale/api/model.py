@@ -2,8 +2,9 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from jaxwhale.io.catalogue import STUDY_FILE, locate, read_toml
 from jaxwhale.io.study.assemble import assemble
 from jaxwhale.io.study.scenarios import FORMAT, check_format, scenario_names, scenario_settings
 from jaxwhale.io.study.sources import Files
+from jaxwhale.numerics.compiling import as_one_kernel
 
 SYNTHETIC = "Synthetic data: no figure here is a statement about real whales."
 
@@ -86,6 +88,11 @@ class Model:
     def nll(self, values: Mapping[str, Any] | Any) -> Array:
         """The negative log-likelihood; 1e9 or more where the catches crash the stock."""
         return _marginal(self._assessment, self._vector(values)).nll
+
+    def nll_and_gradient(self, values: Mapping[str, float] | Any) -> tuple[float, np.ndarray]:
+        """Both in NumPy, for an outside optimiser or sampler. Under jit or vmap, differentiate `nll` instead."""
+        both = self._nll_and_gradient(np.asarray(self._vector(values)))
+        return float(both[0]), both[1:].copy()
 
     def quantities(self, values: Mapping[str, Any] | Any) -> dict[str, Array]:
         """The free parameters, and everything that is solved for or derived."""
@@ -153,6 +160,10 @@ class Model:
 
         return as_html(repr(self)[1:-1], self.summary(), (), self._scenario.warnings, self._notes)
 
+    @cached_property
+    def _nll_and_gradient(self) -> Callable[[np.ndarray], np.ndarray]:
+        return as_one_kernel(lambda theta: jnp.hstack(jax.value_and_grad(self.nll)(theta)), 1 + len(self.free))
+
     @property
     def _notes(self) -> tuple[str, ...]:
         settings = self._scenario.settings
@@ -167,7 +178,7 @@ class Model:
                     f"'{name}' is not a free parameter; use fix() for a fixed one. {suggestion(name, self.free)}"
                 )
             values = [values[name] for name in self.free]
-        traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+        traced = not isinstance(values, np.ndarray) and any(isinstance(v, Array) for v in jax.tree.leaves(values))
         vector: Any = jnp.asarray(values, float) if traced else np.asarray(values, float)
         if vector.shape != (len(self.free),):
             raise InputError(
