@@ -140,12 +140,13 @@ def _descend(
         memory = state.memory._replace(updates=free * state.memory.updates)
         memory = select(curved & (last.merit - tried.merit < _CLIFF), memory, lbfgs.init(start))
         quasi_newton, memory = lbfgs.update(gradient, memory, tried.x)
-        newton, curved_upwards = lax.cond(
-            state.polishing, _newton_step, lambda *_: (gradient, jnp.array(False)), tried.hessian, gradient, free
-        )
-        direction = -jnp.where(state.polishing, newton, free * jnp.asarray(quasi_newton))
+        newton, curved_upwards = _newton_step(tried, free, lower, upper, state.polishing)
+        direction = jnp.where(state.polishing, newton, -(free * jnp.asarray(quasi_newton)))
         decrement = -(gradient * direction).sum()
-        direction = direction * jnp.minimum(1, _LONGEST_STEP / jnp.abs(direction).max())
+        # A Newton step ends at the first bound: bent along it, the step would leave a narrow valley.
+        room = jnp.where(direction > 0, upper - tried.x, tried.x - lower) * (1 + 1e-9) + 1e-15
+        reach = jnp.minimum(jnp.where(state.polishing & (direction != 0), room, jnp.inf), _LONGEST_STEP)
+        direction = direction * jnp.minimum(1, (reach / jnp.abs(direction)).min())
 
         onward = state._replace(
             point=tried,
@@ -181,8 +182,19 @@ def _descend(
     return lax.while_loop(lambda state: state.trials_left > 0, advance, first)
 
 
-def _newton_step(hessian: Array, gradient: Array, free: Array) -> tuple[Array, Array]:
-    """The step with every curvature taken as positive, and whether none was clearly negative."""
-    curvatures, axes = jnp.linalg.eigh(jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(len(free))))
-    along = (axes * gradient[:, None]).sum(0) / jnp.maximum(jnp.abs(curvatures), FLAT)
-    return free * (axes * along[None, :]).sum(1), curvatures[0] > -(10 * FLAT + 1e-9 * curvatures[-1])
+def _newton_step(point: _Point, free: Array, lower: Array, upper: Array, wanted: Array) -> tuple[Array, Array]:
+    """The step with every curvature taken as positive, and whether none was clearly negative.
+
+    A coordinate on a bound that the step would push outwards is held too, and the step is solved again.
+    """
+
+    def solve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        free = state[0]
+        curvatures, axes = jnp.linalg.eigh(jnp.where(free[:, None] & free[None, :], point.hessian, jnp.eye(len(free))))
+        along = (axes * jnp.where(free, point.gradient, 0.0)[:, None]).sum(0) / jnp.maximum(jnp.abs(curvatures), FLAT)
+        step = jnp.where(free, -(axes * along[None, :]).sum(1), 0.0)
+        blocked = ((point.x <= lower) & (step < 0)) | ((point.x >= upper) & (step > 0))
+        return free & ~blocked, step, curvatures[0] > -(10 * FLAT + 1e-9 * curvatures[-1]), blocked.any()
+
+    first = (free, jnp.zeros(len(free)), jnp.array(False), wanted)
+    return lax.while_loop(lambda state: state[3], solve, first)[1:3]
