@@ -13,12 +13,13 @@ from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference import convergence, importance
 from jaxwhale.inference.density import split_draws
-from jaxwhale.inference.describe import describe_draws, describe_draws_briefly
+from jaxwhale.inference.describe import Description, describe_draws, describe_draws_briefly
 from jaxwhale.io.export import readable
 from jaxwhale.limits import MAX_CHAINS, MAX_DRAWS, MAX_PRIOR_DRAWS, require_count, require_seed, require_share
 
 _DRAWS_FOR_BANDS = 2000
 _PRIOR_DRAWS_KEPT = 2000
+_DEEP_DEPLETION = 0.05
 _DEFAULTS = {"nuts": (4000, 1000, 100_000), "sir": (5000, 5000, 3_000_000)}  # draws, min_ess, max_draws
 
 
@@ -168,8 +169,20 @@ def sample_quietly(
         _effects=drawn.effects,
         _prior_values=prior.values,
         _prior_effects=prior_effects,
-        **common(model, seed, drawn.problems, cautions + drawn.cautions),
+        **common(model, seed, drawn.problems + _ridge_advice(model, drawn, paths), cautions + drawn.cautions),
     )
+
+
+def _ridge_advice(model: Model, drawn: samplers.Drawn, paths: Description) -> list[str]:
+    """The usual cause of a failure to sample, which more draws do not cure."""
+    numbers = np.median(paths.series["total"].sum(2), axis=0)
+    lowest = numbers.min() / numbers[0]
+    if not drawn.problems or model._assessment.backwards is not None or lowest > _DEEP_DEPLETION:
+        return []
+    return [
+        f"The stock fell to {lowest:.1%} of its first size, so K and the growth rate lie on a thin ridge. "
+        "Put the prior on a recent abundance instead, and let [backwards] solve for K."
+    ]
 
 
 def check_priors(model: Model) -> list[str]:

@@ -57,7 +57,7 @@ def optimise(
     held: str | None = None,
     barrier: Array | None = None,
 ) -> Optimum:
-    """One local fit. Equal bounds pin a parameter; the derived quantity `held` is kept at goal = (value, scale).
+    """One local fit. Equal bounds pin a parameter; `held`, derived or solved for, is kept at goal = (value, scale).
 
     `barrier` weighs a penalty on catches that leave almost no whales. With it, a likelihood that rises right up to
     a crash has an optimum just short of the crash.
@@ -68,7 +68,8 @@ def optimise(
         found = marginal(model, parameters.from_search(x))
         evaluation, equalities = found.evaluation, jnp.zeros(0)
         if held is not None and goal is not None:
-            value = measure({held: dict(model.derived)[held]}, evaluation.trajectory)[held]
+            derived = {name: quantity for name, quantity in model.derived if name == held}
+            value = (evaluation.values | measure(derived, evaluation.trajectory))[held]
             equalities = ((value - goal[0]) / goal[1])[None]
         if barrier is None:
             return found.nll, evaluation.margin_vector, equalities
