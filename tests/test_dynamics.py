@@ -119,3 +119,25 @@ def test_logistic_shape_and_uncertain_catches():
     for year, (low, more) in zip(YEARS[:-1], CATCH, strict=False):
         N.append(N[-1] * (1 + 0.08 * (1 - (N[-1] / 900) ** z)) - (low + 0.25 * more) * (1.5 if 3 <= year <= 9 else 1))
     np.testing.assert_allclose(ours.abundance({})["total"][:, 0], N, rtol=1e-10)
+
+
+def test_q1_applies_msyr_to_the_harvested_whales_of_each_area():
+    model = jw.build(
+        years=[1, 2],
+        dynamics={
+            "kind": "age-structured",
+            "areas": ["A", "B"],
+            "K": 1000,
+            "initial": {"A": 900, "B": 200},
+            "mortality": 0.04,
+            "maturity_age": 8,
+            "recruitment_age": 5,
+            "msyr": 0.02,
+            "msyl": 0.6,
+            "msy_component": "recruited",
+        },
+        derived={"msy_A": {"kind": "msy", "area": "A"}, "q1": {"kind": "q1", "year": 1}},
+    )
+    found, recruited = model.quantities({}), model.abundance({})["recruited"][0]
+    assert recruited[1] < 180
+    assert found["q1"] == pytest.approx(0.9 * found["msy_A"] + 0.02 * recruited[1])

@@ -91,3 +91,26 @@ def test_new_data_fixed_values_peels_and_replicates_compile_nothing(fit):
     jw.diagnose(doubled, peels=3, starts=3, replicates=5)
     assert doubled.estimates["msy"] == pytest.approx(4 * fit.estimates["msy"], rel=1e-5)
     assert compilations() == before
+
+
+@pytest.mark.slow
+def test_the_profile_of_an_abundance_counts_its_process_errors():
+    """Without growth or catch, log abundance is a random walk, and generalised least squares gives the interval."""
+    years, logs, sigma, cv = np.array([2, 5, 9]), np.log([900.0, 1300.0, 1000.0]), 0.15, 0.1
+    model = jw.build(
+        years=[1, 10],
+        dynamics={"kind": "logistic", "r": 0, "K": "K", "z": 1},
+        observations={
+            "surveys": {"kind": "survey", "table": pd.DataFrame({"year": years, "estimate": np.exp(logs), "cv": cv})}
+        },
+        process_error={"sigma": sigma},
+        parameters={"K": BOUNDED},
+        derived={"N_7": {"kind": "abundance", "year": 7}},
+    )
+    steps, seen = np.diff(np.eye(10), axis=0) / sigma, np.eye(10)[years - 1] / cv
+    covariance = np.linalg.inv(steps.T @ steps + seen.T @ seen)
+    centre, error = (covariance @ seen.T @ logs / cv)[6], np.sqrt(covariance[6, 6])
+    profile = jw.profile(jw.fit(model, starts=1), "N_7")
+    assert [profile.lower, profile.upper] == pytest.approx(
+        np.exp(centre + 1.959964 * error * np.array([-1, 1])), rel=1e-3
+    )

@@ -88,6 +88,20 @@ def test_evidence_and_bayes_factors_match_the_closed_form():
     assert mixture == pytest.approx(0.5, abs=0.035)
 
 
+def test_projections_are_averaged_by_the_weights_of_their_models():
+    objectives = {"large": {"quantity": "K", "above": 1150}}
+    models = {
+        name: conjugate.model(mean, 0.2, projection={"objectives": objectives})
+        for name, mean in (("a", 6.9), ("b", 7.2))
+    }
+    comparison = jw.compare(models, min_ess=2000)
+    projections = {name: jw.project(jw.sample(model, method="sir")) for name, model in models.items()}
+    expected = sum(comparison.weights[name] * made.probabilities["large"][0] for name, made in projections.items())
+    assert comparison.average(projections).loc["large", "0"] == pytest.approx(expected)
+    with pytest.raises(jw.InputError, match="one projection for each model"):
+        comparison.average({"a": projections["a"]})
+
+
 def test_evidence_under_a_numpyro_prior_that_is_cut_to_bounds():
     posterior = jw.sample(conjugate.model(K={"prior": dist.LogNormal(7.0, 0.5), "bounds": [1100, 5000]}), method="sir")
     ends = np.log([1100, 5000])

@@ -50,6 +50,33 @@ def test_bad_input_names_the_place_and_the_cause(tmp_path, name, old, new, clue)
     assert clue in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    ("study", "name", "old", "new", "clue"),
+    [
+        (
+            "wg-minke-synthetic",
+            "study.toml",
+            "[derived]",
+            "[projection]\nyears = [2007, 2020]\n[derived]",
+            "recorded catches from 2007",
+        ),
+        (
+            "wg-fin",
+            "study.toml",
+            '"q1", year = 2008',
+            '"depletion", year = 2008, component = "birth_rate"',
+            "is a rate",
+        ),
+        ("wg-fin", "study.toml", '"q1", year = 2008', '"q1", year = 2008, component = "total"', "the dynamics decide"),
+        ("egi-fin", "recaptures.csv", "\n1966,WI,WI,M,", "\n1966,WI,WI,M,50", "recaptures in a catch of"),
+        ("egi-fin", "recaptures.csv", "\n1966,WI,WI,M,", "\n1966,WI,WI,M,20", "marks placed in WI"),
+    ],
+)
+def test_sections_that_contradict_each_other_are_refused(tmp_path, study, name, old, new, clue):
+    with pytest.raises(jw.InputError, match=clue):
+        load_all(edited(tmp_path, (name, old, new), study=study), None, None)
+
+
 def test_check_lists_every_problem_at_once(tmp_path, command):
     changes = [
         ("abundance.csv", "8520", "-8520"),

@@ -47,19 +47,22 @@ class Comparison(Result):
     averaged: pd.DataFrame  # the quantities that all models of a data set share
     _table: pd.DataFrame
 
-    def average(self, projections: Iterable[Projection]) -> pd.DataFrame:
-        """The model-averaged decision table, from one projection for each model of a data set."""
-        by_name = {projection.provenance["scenario"]: projection for projection in projections}
-        if not set(by_name) <= set(self.weights):
-            by_name = {projection.provenance["study"]: projection for projection in by_name.values()}
-        sets = self._table.set_index("model")["data_set"]
-        if (
-            not by_name
-            or not set(by_name) <= set(sets.index)
-            or set(by_name) != set(sets.index[sets == sets[next(iter(by_name))]])
-        ):
+    def average(self, projections: Iterable[Projection] | Mapping[str, Projection]) -> pd.DataFrame:
+        """The model-averaged decision table, from one projection for each model of a data set.
+
+        If the models were named in a dict, name their projections likewise.
+        """
+        if isinstance(projections, Mapping):
+            namings = [list(projections.items())]
+        else:
+            listed = list(projections)
+            namings = [[(p.provenance[key], p) for p in listed] for key in ("scenario", "study")]
+        sets = [sorted(names) for _, names in self._table.groupby("data_set")["model"]]
+        by_name = next((dict(pairs) for pairs in namings if sorted(name for name, _ in pairs) in sets), None)
+        if by_name is None:
+            models = "; or ".join(", ".join(names) for names in sets)
             raise InputError(
-                f"Give one projection for each model of a data set. The models are {', '.join(sets.index)}."
+                f"Give one projection for each model of a data set, in a dict by name if need be: {models}."
             )
         tables = [self.weights[name] * projection._summary() for name, projection in by_name.items()]
         shared = [name for name in tables[0].index if all(name in table.index for table in tables)]

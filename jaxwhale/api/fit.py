@@ -25,6 +25,7 @@ from jaxwhale.model.assessment import LIMIT_TOLERANCE, Status
 
 _BINDING = 1e-5
 _FLAT_PRIORS = ("", "uniform", "log-uniform")
+_TINY_SIGMA = 0.01
 _RIVAL = 1.92  # inside a 95% likelihood interval
 
 
@@ -113,6 +114,8 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
             f"Maximum likelihood does not use the priors on {', '.join(informed)}, nor do profiles and bounds. "
             "Fix what the data cannot tell, or sample the posterior."
         )
+    if tiny := [n for n, v in description.closed_forms.items() if n.startswith("sigma_") and v < _TINY_SIGMA and valid]:
+        cautions.append(f"Almost no scatter is left in {', '.join(tiny)}, so those data rule the fit. Check them.")
     return Fit(
         nll=nll,
         components=components,

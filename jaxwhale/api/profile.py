@@ -76,13 +76,15 @@ def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
     sides = profiler.sides(level)
     points = {point.value: point for side in sides for point in side.points if np.isfinite(point.root)}
     points[profiler.centre] = Point(profiler.centre, estimate.optimum, 0.0)
+    # The points keep the parameters alone, so they cannot be split once the process errors have moved too.
+    split = estimate.sensitivity.effect_variances[name] == 0
     rows = []
     for value, point in sorted(points.items()):
         rises = estimate_at(model._assessment, point.optimum).description.components - estimate.description.components
         parts = {f"nll_{o.name}": rise for o, rise in zip(model._assessment.observations, rises, strict=True)}
         rows.append(
             {"value": value, "converged": bool(point.optimum.converged), "total": float(point.optimum.nll) - fit.nll}
-            | parts
+            | (parts if split else {})
         )
     curve = pd.DataFrame(rows)
     problems = [] if fit.converged else list(fit.problems)

@@ -59,6 +59,10 @@ class AgeStructured(Dynamics):
         return self.K_component
 
     @property
+    def msy_components(self) -> tuple[str, str]:
+        return self.msy_component, self.density_component
+
+    @property
     def reference_names(self) -> tuple[str, ...]:
         return ("msy", "msyr", "msyr_1plus", "msyl", "r", "z", "unfished_birth_rate", "max_birth_rate")
 

@@ -50,6 +50,11 @@ class Dynamics:
         return "total"
 
     @property
+    def msy_components(self) -> tuple[str, str]:
+        """The components that MSYR and MSYL are shares of."""
+        return "total", "total"
+
+    @property
     def reference_names(self) -> tuple[str, ...]:
         """The keys of `reference_points`."""
         return ()

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxwhale.inference.describe import Description, Sensitivity, describe_estimate
-from jaxwhale.inference.marginal import marginal
-from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment
+from jaxwhale.inference.marginal import displaced, marginal
+from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment, Evaluation
 from jaxwhale.model.quantities import measure
 from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.optimiser import FLAT, minimise
@@ -62,15 +62,20 @@ def optimise(
     `barrier` weighs a penalty on catches that leave almost no whales. With it, a likelihood that rises right up to
     a crash has an optimum just short of the crash.
     """
-    parameters = model.parameters
+    parameters, count = model.parameters, len(model.parameters.free)
+    moves_effects = held is not None and model.effect_count > 0  # one more coordinate then says how far
+
+    def held_value(evaluation: Evaluation) -> Array:
+        derived = {name: quantity for name, quantity in model.derived if name == held}
+        return (evaluation.values | measure(derived, evaluation.trajectory))[str(held)]
 
     def objective(x: Array) -> tuple[Array, Array, Array]:
-        found = marginal(model, parameters.from_search(x))
-        evaluation, equalities = found.evaluation, jnp.zeros(0)
-        if held is not None and goal is not None:
-            derived = {name: quantity for name, quantity in model.derived if name == held}
-            value = (evaluation.values | measure(derived, evaluation.trajectory))[held]
-            equalities = ((value - goal[0]) / goal[1])[None]
+        theta = parameters.from_search(x[:count])
+        found = marginal(model, theta)
+        if moves_effects:
+            found = displaced(model, theta, found, held_value, x[count])
+        evaluation = found.evaluation
+        equalities = jnp.zeros(0) if goal is None else ((held_value(evaluation) - goal[0]) / goal[1])[None]
         if barrier is None:
             return found.nll, evaluation.margin_vector, equalities
         closeness = jnp.log(_NEAR_CRASH / jnp.clip(evaluation.trajectory.escapement, 1e-12, _NEAR_CRASH))
@@ -81,7 +86,11 @@ def optimise(
         feasible = (nll < CRASH_NLL / 2) & (margins >= -LIMIT_TOLERANCE).all()
         return Optimum._make((start, nll, feasible, feasible, jnp.zeros((0, 0)), jnp.array(0)))
     x_lower, x_upper = parameters.to_search(lower), parameters.to_search(upper)
-    end = minimise(objective, parameters.to_search(start), x_lower, x_upper, search)
+    box = [parameters.to_search(start), x_lower, x_upper]
+    if moves_effects:
+        box = [jnp.append(vector, entry) for vector, entry in zip(box, (0.0, -jnp.inf, jnp.inf), strict=True)]
+    end = minimise(objective, box[0], box[1], box[2], search)
+    end = end._replace(x=end.x[:count], hessian=end.hessian[:count, :count])
     theta = jnp.where(end.x <= x_lower, lower, jnp.where(end.x >= x_upper, upper, parameters.from_search(end.x)))
     feasible = (end.value < CRASH_NLL / 2) & (end.violation < LIMIT_TOLERANCE)
     return Optimum._make((theta, end.value, end.converged & feasible, feasible, end.hessian, end.gradients))

@@ -11,6 +11,7 @@ from jaxwhale.dynamics.base import Trajectory
 
 NEED_A_YEAR = ("abundance", "depletion", "replacement_yield", "growth_rate", "q1")
 OVER_ALL_YEARS = ("minimum", "minimum_depletion", "maximum", "unfished")
+OF_ANY_SERIES = ("abundance", "minimum", "maximum")  # these also take a yearly rate as their component
 _Q1_SHARE_OF_MSY = 0.9
 
 
@@ -41,6 +42,8 @@ def _measure(quantity: Quantity, trajectory: Trajectory, unfished: dict[str, Arr
 
     if kind not in NEED_A_YEAR + OVER_ALL_YEARS:
         return point(kind)
+    if kind == "q1" and quantity.year is not None:
+        return (_q1(trajectory, quantity.year, unfished, points) * areas).sum()
     if kind == "unfished":
         return level()
     if quantity.year is None:
@@ -55,11 +58,17 @@ def _measure(quantity: Quantity, trajectory: Trajectory, unfished: dict[str, Arr
         return now
     if kind == "depletion":
         return now / (level() if quantity.relative_to is None else in_year(quantity.relative_to))
-    if kind == "q1":
-        cap = _Q1_SHARE_OF_MSY * point("msy")
-        return jnp.where(now >= point("msyl") * level(), cap, jnp.minimum(cap, point("msyr") * now))
     position = quantity.year - trajectory.first_year
     state = jax.tree.map(lambda states: states[position], trajectory.states)
     rested = trajectory.dynamics.step(trajectory.rates, state, jnp.zeros_like(trajectory.catches[0])).state
     increase = (trajectory.dynamics.abundance(trajectory.rates, rested)[component] * areas).sum() - now
     return increase if kind == "replacement_yield" else increase / now
+
+
+def _q1(trajectory: Trajectory, year: int, unfished: dict[str, Array], points: dict[str, Array]) -> Array:
+    """By area. MSYR and MSYL each apply to the component that they are defined on."""
+    harvested, density = trajectory.dynamics.msy_components
+    now = {name: trajectory.series[name][year - trajectory.first_year] for name in (harvested, density)}
+    cap = _Q1_SHARE_OF_MSY * points["msy"]
+    healthy = now[density] >= points["msyl"] * unfished[density]
+    return jnp.where(healthy, cap, jnp.minimum(cap, points["msyr"] * now[harvested]))

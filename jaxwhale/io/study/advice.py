@@ -14,7 +14,7 @@ from jaxwhale.io.study.catches import FemaleShare
 from jaxwhale.io.study.fields import Number, Section, exactly_one
 from jaxwhale.io.study.sources import Context
 from jaxwhale.model.assessment import Limit
-from jaxwhale.model.quantities import NEED_A_YEAR, OVER_ALL_YEARS, Quantity
+from jaxwhale.model.quantities import NEED_A_YEAR, OF_ANY_SERIES, OVER_ALL_YEARS, Quantity
 
 _DEFAULT_HORIZON = 20
 _Amount = Annotated[float, Field(ge=0, strict=True)]
@@ -47,8 +47,11 @@ class QuantitySection(Section):
         for key, year in (("year", self.year), ("relative_to", self.relative_to)):
             if year is not None and not context.years[0] <= year <= last_year:
                 raise reading.error(f"{place}.{key}", f"{year} is outside the years {context.years[0]} to {last_year}.")
+        if self.component is not None and self.kind in ("q1", *points):
+            raise reading.error(f"{place}.component", f"the dynamics decide what '{self.kind}' counts. Remove this.")
+        component = context.component(self.component, place, or_rate=self.kind in OF_ANY_SERIES)
         areas = tuple(context.area_weights(self.area, f"{place}.area").tolist())
-        return Quantity(self.kind, context.component(self.component, place), areas, self.year, self.relative_to)
+        return Quantity(self.kind, component, areas, self.year, self.relative_to)
 
 
 class LimitSection(Section):

@@ -8,12 +8,18 @@ import jax
 import numpy as np
 
 from jaxwhale.advice.projection import Plan
-from jaxwhale.errors import InputError, suggestion
+from jaxwhale.errors import InputError
 from jaxwhale.io.study import dynamics as dynamics_sections
 from jaxwhale.io.study import fields, observations
 from jaxwhale.io.study.advice import LimitSection, ProjectionSection, QuantitySection
 from jaxwhale.io.study.catches import CatchSection
-from jaxwhale.io.study.checks import check_parameter_names, check_process_error, check_references, outline_of
+from jaxwhale.io.study.checks import (
+    check_components,
+    check_parameter_names,
+    check_process_error,
+    check_references,
+    outline_of,
+)
 from jaxwhale.io.study.fields import Reading
 from jaxwhale.io.study.parameters import Free, TargetSection, build_parameters, read_parameters
 from jaxwhale.io.study.plausibility import repeated_tables, unusual_observations, unusual_settings
@@ -99,11 +105,8 @@ def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str
         plan = projection.build(context, [*parameters, *study.derived, *closed_forms], context.dynamics.reference_names)
     with reading.collecting():
         backwards = _build_backwards(targets, context)
-    for component, place in context.components:
-        if series and component not in series:
-            reading.problems.append(
-                reading.message(place, f"these dynamics have no '{component}'. {suggestion(component, series)}")
-            )
+    if series:
+        check_components(context, series, components)
     check_references(study, [*parameters, *study.derived], closed_forms, reading)
     if sigma is not None:
         check_process_error(study, seen, reading)
@@ -163,13 +166,16 @@ def _read_catches(study: StudySection, reading: Reading, context: Context | None
 
 
 def _read_observations(study: StudySection, reading: Reading, context: Context | None) -> list[Observation]:
-    seen = []
+    sections, seen = {}, {}
     for name, raw in study.observations.items():
         with reading.collecting():
-            section = reading.parse_kind(OBSERVATION_KINDS, raw, f"observations.{name}")
+            sections[name] = reading.parse_kind(OBSERVATION_KINDS, raw, f"observations.{name}")
+    # Sex ratios come first: they add catches, which tags need to know of.
+    for name in sorted(sections, key=lambda name: not isinstance(sections[name], SexRatioSection)):
+        with reading.collecting():
             if context is not None:
-                seen.append(section.build(name, context))
-    return seen
+                seen[name] = sections[name].build(name, context)
+    return [seen[name] for name in sections if name in seen]
 
 
 def _read_derived(study: StudySection, parameters: list[str], context: Context) -> dict[str, Quantity]:

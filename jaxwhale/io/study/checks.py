@@ -7,6 +7,7 @@ import numpy as np
 from jaxwhale.errors import suggestion
 from jaxwhale.io.study.fields import Reading
 from jaxwhale.io.study.schema import StudySection
+from jaxwhale.io.study.sources import Context
 from jaxwhale.limits import MAX_RANDOM_EFFECTS
 from jaxwhale.observations.abundance import Abundance
 from jaxwhale.observations.base import Observation
@@ -27,6 +28,19 @@ def check_parameter_names(
             reading.message(f"backwards.{name}", "this is solved for; remove it from [parameters].")
         )
     return not unknown and set(known) == set(parameters)
+
+
+def check_components(context: Context, series: list[str], abundances: list[str]) -> None:
+    for component, place, or_rate in context.components:
+        if component not in (allowed := series if or_rate else abundances):
+            cause = (
+                f"'{component}' is a rate, not a number of whales"
+                if component in series
+                else f"these dynamics have no '{component}'"
+            )
+            context.reading.problems.append(
+                context.reading.message(place, f"{cause}. {suggestion(component, allowed)}")
+            )
 
 
 def check_references(study: StudySection, names: list[str], closed_forms: list[str], reading: Reading) -> None:

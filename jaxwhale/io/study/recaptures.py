@@ -64,6 +64,22 @@ class TagsSection(ObservationSection):
         fits = possible[places] & np.isin(marked_in, origins) & (recaptured["year"] <= last)
         cause = "a recapture in {} needs an earlier release there, a catch of that sex, and a year up to last_year."
         refuse_rows(recaptured, ~fits & (recaptured["recaptures"] > 0), cause, recaptured["year"])
+        found, landed = (
+            recaptured["recaptures"],
+            context.recorded.sum(1)[recaptured["year"] - context.years[0], places[3]],
+        )
+        refuse_rows(
+            recaptured,
+            (found > landed) & context.catches_complete,
+            "{:g} recaptures in a catch of {:g}.",
+            found,
+            landed,
+        )
+        for origin_area, placed in zip(origins, marks[0].sum(0), strict=True):
+            if (returned := found[marked_in == origin_area].sum()) > placed:
+                raise InputError(
+                    f"{recaptured.name}: {returned:g} recaptures of {placed:g} marks placed in {areas[origin_area]}."
+                )
         if not possible.any():
             raise InputError(
                 f"{released.name}: nothing was caught after these marks were placed, so none can come back."

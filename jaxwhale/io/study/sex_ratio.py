@@ -80,6 +80,8 @@ class SexRatioSection(ObservationSection):
             "sampled_female": female,
             "places": np.array([self._place(label, context, f"{place}.fisheries.{label}.area") for label in order]),
         }
+        for label, area in zip(order, arrays["places"], strict=True):
+            context.recorded += _by_sex(ledger[label]).T[:, :, None] * area
         for component in ("recruited_female", "recruited_male"):
             context.component(component, place)
         return SexRatio(
@@ -106,10 +108,11 @@ class SexRatioSection(ObservationSection):
         rows = positions(table["fishery"], list(self.fisheries))
         grid[rows, :, table["year"] - context.years[0]] = np.stack([table[amount] for amount in amounts], 1)
         ledger = dict(zip(self.fisheries, grid, strict=True))
+        in_splits = {label for fishery in self.fisheries.values() if fishery.split for label in fishery.split.among}
         problems = [
             f"{table.name}: fishery '{label}' {cause}"
             for label, fishery in self.fisheries.items()
-            if (cause := _sample_problem(fishery, *ledger[label][1:]))
+            if (label in in_splits or not fishery.other_stock) and (cause := _sample_problem(fishery, *ledger[label]))
         ]
         if problems:
             raise InputError(*problems)
@@ -145,8 +148,10 @@ class SexRatioSection(ObservationSection):
         return Redistributing(level, moving.female, moving.male, moving.centre, fishery.stratum == "second")
 
 
-def _sample_problem(fishery: Fishery, female: np.ndarray, male: np.ndarray) -> str | None:
+def _sample_problem(fishery: Fishery, catch: np.ndarray, female: np.ndarray, male: np.ndarray) -> str | None:
     years = int((female + male > 0).sum())
+    if not catch.any():
+        return "has no catch in any row. Add its rows, or take it out of 'fisheries'."
     if years == 0:
         return "has no sexed sample in any year, so its catches cannot be split by sex."
     if fishery.selectivity is not None and not (female.any() and male.any()):

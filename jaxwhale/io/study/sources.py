@@ -59,7 +59,7 @@ class Context:
     dynamics: Dynamics
     understood: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    components: list[tuple[str, str]] = field(default_factory=list)  # each with the place that asks for it
+    components: list[tuple[str, str, bool]] = field(default_factory=list)  # the arguments of each `component` call
     recorded: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the largest catches [year, sex, ground]
     catches_complete: bool = True
 
@@ -96,8 +96,8 @@ class Context:
         weights = {label: self.area_weights(label, f"{place}.area") for label in set(labels)}
         return np.array([weights[label] for label in labels])
 
-    def component(self, name: str | None, place: str) -> str:
-        self.components.append((name or self.dynamics.main_component, f"{place}.component"))
+    def component(self, name: str | None, place: str, or_rate: bool = False) -> str:
+        self.components.append((name or self.dynamics.main_component, f"{place}.component", or_rate))
         return self.components[-1][0]
 
     def read(
