@@ -36,5 +36,5 @@ def test_a_trend_that_the_model_cannot_follow_is_in_the_verdict():
     diagnosis = diagnosis_of(7 + 0.12 * (YEARS - 12), replicates=0)
     outcomes = diagnosis.summary()["outcome"]
     assert set(outcomes[["residuals", "retrospective", "hindcast", "posterior predictive"]]) == {"doubt"}
-    for words in ("come in runs", "revised up", "worse than the last value", "Not checked: self-test"):
+    for words in ("come in runs", "revised up", "last value predicts better", "Not checked: self-test"):
         assert words in diagnosis.verdict

@@ -210,7 +210,7 @@ def _averaged(group: pd.DataFrame, entries: dict[str, Entry], level: float, seed
     shared = [
         n
         for n in (members[0].model._scenario.names if members else ())
-        if all(n in m.model._scenario.names for m in members)
+        if all(n in m.model._scenario.names and n not in m.model._assessment.closed_form_names for m in members)
     ]
     if (group["weighted_by"] == "evidence").all():
         rng = np.random.default_rng(seed)

@@ -58,16 +58,21 @@ def _sentence(text: str, names: pd.Series | list[str]) -> list[str]:
     return [text.format(", ".join(names))] if len(names) else []
 
 
+def _series_names(table: pd.DataFrame) -> pd.Series:
+    same = table["series"] == table["observation"]
+    return table["observation"].where(same, table["observation"] + " (" + table["series"] + ")")
+
+
 def _residuals(table: pd.DataFrame) -> Finding:
     if table.empty:
         return Finding("residuals", "skipped", "There are no observations.")
-    threshold = 0.05 / len(table)
+    threshold, names = 0.05 / len(table), _series_names(table)
     doubts = _sentence(
-        "The residuals of {} come in runs: the model misses a trend.", table["series"][table["runs_p"] < threshold]
+        "The residuals of {} come in runs: the model misses a trend.", names[table["runs_p"] < threshold]
     )
     doubts += _sentence(
         "The residuals of {} exceed their stated error, so intervals are too narrow.",
-        table["series"][table["size_p"] < threshold],
+        names[table["size_p"] < threshold],
     )
     short = int((table["rows"] < 8).sum())
     caveat = f" {short} of {len(table)} series are too short for a runs test to find one." if short else ""
@@ -109,8 +114,9 @@ def _hindcast(table: pd.DataFrame) -> Finding:
     table = table.dropna()
     if table.empty:
         return Finding("hindcast", "skipped", "No peel has a later value to predict.")
-    poor = [f"{row.series} (MASE {row.mase:.2f} on {row.predictions})" for row in table.itertuples() if row.mase > 1]
-    doubts = _sentence("The model predicts {} worse than the last value does.", poor)
+    rows = zip(_series_names(table), table["mase"], table["predictions"], strict=True)
+    poor = [f"{name} with MASE {mase:.2f} (n = {count})" for name, mase, count in rows if mase > 1]
+    doubts = _sentence("Repeating the last value predicts better than the model does: {}.", poor)
     return _found(
         "hindcast", doubts, f"The model beats the last value in every series (MASE up to {table['mase'].max():.2f})."
     )
@@ -130,7 +136,7 @@ def _predictive(table: pd.DataFrame, posterior: Posterior, free: tuple[str, ...]
         if spread(posterior.draws[name]) > _UNMOVED * spread(before := posterior.prior_draws[name])
         and abs(np.median(posterior.draws[name]) - np.median(before)) < 0.25 * spread(before)
     ]
-    conflict = _sentence("The priors make {} unlikely.", prior["observation"][too_few_inside(prior)])
+    conflict = _sentence("The data of {} are unlikely under the priors.", prior["observation"][too_few_inside(prior)])
     misfit = after["observation"][too_few_inside(after) | (after["p_value"] < 0.025)]
     return [
         _found("prior predictive", conflict, "The priors can produce the data."),
