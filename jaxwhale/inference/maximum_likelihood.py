@@ -1,6 +1,7 @@
 """Maximum likelihood from several starts, with delta-method standard errors."""
 
 from concurrent.futures import ThreadPoolExecutor
+from threading import current_thread, main_thread
 from typing import NamedTuple
 from weakref import WeakSet
 
@@ -170,7 +171,8 @@ def _fit_beside_crash(model: Assessment, best: Optimum) -> list[Optimum]:
 def best_estimate(model: Assessment, first: np.ndarray, starts: int, seed: int) -> tuple[Estimate, list[Optimum]]:
     """The best of several fits, and all of them."""
     with ThreadPoolExecutor(1) as beside:
-        if model not in _fitted_before:
+        # Off the main thread the other cores are busy already, and more compilers at once only cost memory.
+        if model not in _fitted_before and current_thread() is main_thread():
             _fitted_before.add(model)
             # Tracing holds the interpreter's lock and compiling does not, so the longer job is traced first, alone.
             compiled_optimise.lower(*_arguments(model, first, None, True))

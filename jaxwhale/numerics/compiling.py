@@ -1,5 +1,7 @@
 """`jax.jit` for the functions that the host calls, with compiler options that suit many small operations."""
 
+import ctypes
+import platform
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +20,12 @@ def compiled(function: Callable[..., Any], *static: str, optimisation: int = 2) 
     """
     options = _OPTIONS | {"xla_backend_optimization_level": optimisation}
     return jax.jit(function, static_argnames=static, compiler_options=options)
+
+
+def release_compiler_memory() -> None:
+    """glibc keeps what each thread has freed, which after compiling is hundreds of megabytes a thread."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def as_one_kernel(function: Callable[[Array], Array], size: int) -> Callable[[np.ndarray], np.ndarray]:

@@ -15,6 +15,7 @@ from jaxwhale.api.project import Projection, checked_catches, project_quietly
 from jaxwhale.api.result import Result
 from jaxwhale.api.sample import Posterior, check_priors, sample_quietly, usual_effort
 from jaxwhale.errors import AssessmentError
+from jaxwhale.numerics.compiling import release_compiler_memory
 
 Made = TypeVar("Made", bound=Result)
 _CHUNK = 250
@@ -82,9 +83,12 @@ def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
         except AssessmentError as error:
             outcome.failures.append(str(error))
             return None
+        finally:
+            release_compiler_memory()
 
     if "fit" in steps:
         outcome.fit = fit_quietly(model, seed=seed)
+        release_compiler_memory()
         names = [name for name in settings.run.profile if name in model._scenario.names and model.free]
         outcome.profiles = [made for name in names if (made := attempt(profile_quietly, outcome.fit, name, level))]
     if "sample" in steps:
