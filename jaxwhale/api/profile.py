@@ -80,12 +80,12 @@ def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
     split = estimate.sensitivity.effect_variances[name] == 0
     rows = []
     for value, point in sorted(points.items()):
-        rises = estimate_at(model._assessment, point.optimum).description.components - estimate.description.components
-        parts = {f"nll_{o.name}": rise for o, rise in zip(model._assessment.observations, rises, strict=True)}
-        rows.append(
-            {"value": value, "converged": bool(point.optimum.converged), "total": float(point.optimum.nll) - fit.nll}
-            | (parts if split else {})
-        )
+        row = {"value": value, "converged": bool(point.optimum.converged), "total": float(point.optimum.nll) - fit.nll}
+        if split:
+            components = estimate_at(model._assessment, point.optimum).description.components
+            rises = components - estimate.description.components
+            row |= {f"nll_{o.name}": rise for o, rise in zip(model._assessment.observations, rises, strict=True)}
+        rows.append(row)
     curve = pd.DataFrame(rows)
     problems = [] if fit.converged else list(fit.problems)
     if curve["total"].min() < -SAME_NLL:

@@ -175,9 +175,11 @@ def sample_quietly(
 
 def _ridge_advice(model: Model, drawn: samplers.Drawn, paths: Description) -> list[str]:
     """The usual cause of a failure to sample, which more draws do not cure."""
+    if not drawn.problems or model._assessment.backwards is not None:
+        return []
     numbers = np.median(paths.series["total"].sum(2), axis=0)
     lowest = numbers.min() / numbers[0]
-    if not drawn.problems or model._assessment.backwards is not None or lowest > _DEEP_DEPLETION:
+    if lowest > _DEEP_DEPLETION:
         return []
     return [
         f"The stock fell to {lowest:.1%} of its first size, so K and the growth rate lie on a thin ridge. "

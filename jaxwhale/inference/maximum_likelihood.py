@@ -13,7 +13,6 @@ from jax import Array
 from jaxwhale.inference.describe import Description, Sensitivity, describe_estimate
 from jaxwhale.inference.marginal import displaced, marginal
 from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment, Evaluation
-from jaxwhale.model.quantities import measure
 from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.optimiser import FLAT, minimise
 from jaxwhale.numerics.workers import call_compiled, progress, spread
@@ -67,8 +66,8 @@ def optimise(
     moves_effects = held is not None and model.effect_count > 0  # one more coordinate then says how far
 
     def held_value(evaluation: Evaluation) -> Array:
-        derived = {name: quantity for name, quantity in model.derived if name == held}
-        return (evaluation.values | measure(derived, evaluation.trajectory))[str(held)]
+        name = str(held)
+        return model.with_derived(evaluation.values, evaluation.trajectory, {name})[name]
 
     def objective(x: Array) -> tuple[Array, Array, Array]:
         theta = parameters.from_search(x[:count])

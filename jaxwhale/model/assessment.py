@@ -120,12 +120,15 @@ class Assessment:
     def score(self, values: dict[str, Array], trajectory: Trajectory) -> Evaluation:
         components = jnp.array([observation.nll(trajectory, values) for observation in self.observations])
         margins = dict(self.dynamics.margins(trajectory.rates))
-        limited = {limit.quantity for limit in self.limits}
-        known = values | measure({name: q for name, q in self.derived if name in limited}, trajectory)
+        known = self.with_derived(values, trajectory, {limit.quantity for limit in self.limits})
         for limit in self.limits:
             margin = margin_above(known[limit.quantity], resolve(limit.value, values))
             margins[str(limit)] = margin if limit.above else -margin
         return Evaluation(values, trajectory, components, margins, jnp.zeros(()))
+
+    def with_derived(self, values: dict[str, Array], trajectory: Trajectory, names: set[str]) -> dict[str, Array]:
+        """`values` and the derived quantities among `names`; the others would only cost tracing."""
+        return values | measure({name: q for name, q in self.derived if name in names}, trajectory)
 
     def run(self, values: Values, effects: Array, last_year: int | None = None) -> Trajectory:
         years = self.year_count if last_year is None else last_year - self.first_year + 1
