@@ -11,6 +11,7 @@ from conjugate import ERROR, ESTIMATE
 from scipy import stats
 
 import jaxwhale as jw
+from jaxwhale.api.fit import estimate_of
 from jaxwhale.inference import replicates
 from jaxwhale.inference.maximum_likelihood import best_estimate, fit_from
 from jaxwhale.io.catalogue import copy_study
@@ -90,7 +91,7 @@ def test_minke_results_do_not_depend_on_the_chunk_size(minke):
 @pytest.mark.slow
 def test_the_one_dimensional_search_matches_fits_from_many_starts(minke):
     model, theta = minke.model._assessment, np.array([20_000, 0.3, 0.3, 0.1, 0.4])
-    hypothesis = replicates.Hypothesis(theta, minke._estimate().description.closed_forms, theta)
+    hypothesis = replicates.Hypothesis(theta, estimate_of(minke).description.closed_forms, theta)
     deviances, _ = replicates.replicate_deviances(model, 0, hypothesis, 5, np.arange(25))
     estimates = []
     for number, deviance in enumerate(deviances):

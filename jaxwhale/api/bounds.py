@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api.fit import Fit, as_fit
-from jaxwhale.api.model import Model, require_model
+from jaxwhale.api.fit import Fit, as_fit, optimum_of
+from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError, suggestion
 from jaxwhale.inference.bootstrap import LEVELS, DevianceTest, GridPoint, monte_carlo_probabilities
-from jaxwhale.inference.maximum_likelihood import SAME_NLL, Optimum, estimate_at
+from jaxwhale.inference.maximum_likelihood import SAME_NLL, estimate_at
 from jaxwhale.inference.replicates import Outcome
 from jaxwhale.io.checkpoints import Checkpoints
 from jaxwhale.io.export import number_key, readable
@@ -95,7 +95,7 @@ def bounds(
     model = fit.model if isinstance(fit, Fit) else fit
     require_model(model, "bounds")
     name = bounded_name(model, name)
-    replicates = model._scenario.settings.bounds.replicates if replicates is None else replicates
+    replicates = scenario_of(model).settings.bounds.replicates if replicates is None else replicates
     require_count("replicates", replicates, 20, MAX_REPLICATES)
     require_count("chunk_size", chunk_size, 1, MAX_REPLICATES)
     require_seed(seed)
@@ -109,7 +109,7 @@ def bounds(
 
 
 def bounded_name(model: Model, name: str | None) -> str:
-    name = name or model._scenario.settings.bounds.parameter
+    name = name or scenario_of(model).settings.bounds.parameter
     if name is None:
         raise InputError(
             f"Name the parameter to bound, here or as bounds.parameter in the study. {suggestion('', model.free)}"
@@ -120,14 +120,14 @@ def bounded_name(model: Model, name: str | None) -> str:
 
 
 def within_bounds(model: Model, name: str, value: float) -> float:
-    entry = model._scenario.free[name]
+    entry = scenario_of(model).free[name]
     if not (entry.lower <= value <= entry.upper and np.isfinite(value)):
         raise InputError(f"{name} = {value:g} is outside the parameter's bounds, {entry.lower:g} to {entry.upper:g}.")
     return float(value)
 
 
 def dispersion_value(model: Model, name: str) -> float | None:
-    settings = model._scenario.settings.bounds
+    settings = scenario_of(model).settings.bounds
     return (
         None
         if settings.dispersion_at is None or settings.parameter != name
@@ -140,7 +140,7 @@ def deviance_test(fit: Fit, name: str) -> DevianceTest:
         raise AssessmentError(f"There is no valid fit to simulate from. {fit.problems[0]}")
     model = fit.model
     return DevianceTest(
-        model._assessment, model.free.index(name), Optimum(**fit._optimum), dispersion_value(model, name)
+        scenario_of(model).assessment, model.free.index(name), optimum_of(fit), dispersion_value(model, name)
     )
 
 
@@ -156,13 +156,13 @@ def bounds_quietly(
 ) -> Bounds:
     model, test = fit.model, deviance_test(fit, name)
     # A derived quantity inherits the bound only if it is a function of this parameter alone.
-    sole_driver = model._assessment.drivers == (name,) and not model._assessment.effect_count
-    names = [name, *(derived for derived, _ in model._assessment.derived if sole_driver)]
+    sole_driver = scenario_of(model).assessment.drivers == (name,) and not scenario_of(model).assessment.effect_count
+    names = [name, *(derived for derived, _ in scenario_of(model).assessment.derived if sole_driver)]
     values = at or test.first_grid()
     store = (
         None
         if folder is None
-        else Checkpoints(folder, (model._assessment, test.position, test.best, test.closed_forms, seed))
+        else Checkpoints(folder, (scenario_of(model).assessment, test.position, test.best, test.closed_forms, seed))
     )
     grid: list[GridPoint] = []
     while values:
@@ -174,7 +174,7 @@ def bounds_quietly(
     def quantities_at(value: float) -> dict[str, float]:
         if np.isnan(value):
             return dict.fromkeys(names, np.nan)
-        quantities = estimate_at(model._assessment, test.held(value)).description.quantities
+        quantities = estimate_at(scenario_of(model).assessment, test.held(value)).description.quantities
         return {name: float(quantities[name]) for name in names}
 
     found = {level: quantities_at(test.crossing(grid, 1 - level).value) for level in LEVELS}
@@ -185,7 +185,7 @@ def bounds_quietly(
         intervals[level] = {
             name: (high[name], low[name]) if low[name] > high[name] else (low[name], high[name]) for name in names
         }
-    entry = model._scenario.free[name]
+    entry = scenario_of(model).free[name]
     finite = not (entry.open_ended and test.estimate >= entry.upper)
     problems, cautions = _verdict(test, grid, name, chosen_grid=at is not None)
     if rough := [f"{100 * level:g}%" for level in LEVELS if monte_carlo_probabilities(level, replicates)[0] >= 1]:

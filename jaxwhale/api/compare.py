@@ -10,11 +10,11 @@ import pandas as pd
 from scipy.special import softmax
 
 from jaxwhale.api import frames
-from jaxwhale.api.fit import Fit, fit_quietly
-from jaxwhale.api.model import Model, require_model
+from jaxwhale.api.fit import Fit, constant_of, fit_quietly
+from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.project import Projection
-from jaxwhale.api.result import Result, announced, common
-from jaxwhale.api.sample import Posterior, sample_quietly, usual_effort
+from jaxwhale.api.result import Result, announced, common, display_of
+from jaxwhale.api.sample import Posterior, points_of, sample_quietly, usual_effort
 from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.limits import MAX_PRIOR_DRAWS, require_count, require_seed, require_share
 from jaxwhale.numerics.workers import spread
@@ -64,7 +64,7 @@ class Comparison(Result):
             raise InputError(
                 f"Give one projection for each model of a data set, in a dict by name if need be: {models}."
             )
-        tables = [self.weights[name] * projection._summary() for name, projection in by_name.items()]
+        tables = [self.weights[name] * display_of(projection).table for name, projection in by_name.items()]
         shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
         return sum(table.loc[shared] for table in tables).dropna(axis="columns")
 
@@ -111,13 +111,9 @@ def compare(
     return announced(compare_entries(dict(zip(names, entries, strict=True)), seed, level))
 
 
-def has_priors(model: Model) -> bool:
-    return bool(model.free) and all(entry.stated_prior for entry in model._scenario.free.values())
-
-
 def _enter(model: Model, seed: int, level: float, min_ess: int) -> Entry:
     fit = fit_quietly(model, seed=seed)
-    if not has_priors(model):
+    if not scenario_of(model).has_priors:
         return Entry(model, fit, None)
     try:
         return Entry(
@@ -138,11 +134,11 @@ def compare_entries(entries: dict[str, Entry], seed: int, level: float) -> Compa
                 "nll": fit.nll,
                 "aic": fit.aic,
                 "aicc": fit.aicc,
-                "constant": fit._constant,
-                "best": -fit.nll - fit._constant,
+                "constant": constant_of(fit),
+                "best": -fit.nll - constant_of(fit),
             }
         elif fit is not None:
-            (cautions if has_priors(model) else problems).append(f"{name} has no AIC. {fit.problems[0]}")
+            (cautions if scenario_of(model).has_priors else problems).append(f"{name} has no AIC. {fit.problems[0]}")
         if posterior is not None and posterior.trusted:
             row |= {key: posterior.statistics[key] for key in ("log_evidence", "log_evidence_error")}
             row["best"] = posterior.statistics["best_log_likelihood"]
@@ -152,7 +148,7 @@ def compare_entries(entries: dict[str, Entry], seed: int, level: float) -> Compa
     table = pd.concat([_ranked(group) for _, group in pd.DataFrame(rows).groupby("data_set")]).sort_index()
     if len(data_sets) > 1:
         cautions.append("These models are fitted to different data. Ratios and weights hold within a data set only.")
-    if without := [name for name, entry in entries.items() if not has_priors(entry.model)]:
+    if without := [name for name, entry in entries.items() if not scenario_of(entry.model).has_priors]:
         which = "any model" if len(without) == len(entries) else ", ".join(without)
         cautions.append(f"There is no evidence for {which}: it needs a stated prior on every free parameter.")
     averages = [_averaged(group, entries, level, seed) for _, group in table.groupby("data_set") if len(group) > 1]
@@ -160,7 +156,7 @@ def compare_entries(entries: dict[str, Entry], seed: int, level: float) -> Compa
     base = common(first, seed, problems, cautions)
     base["provenance"] |= {
         "scenario": ", ".join(entries),
-        "inputs": {k: v for e in entries.values() for k, v in e.model._inputs.items()},
+        "inputs": {k: v for e in entries.values() for k, v in scenario_of(e.model).inputs.items()},
     }
     by_model = table.set_index("model")
     return Comparison(
@@ -177,7 +173,7 @@ def _data_digest(model: Model) -> str:
     """Equal for models of the same rows with the same weights, however these are grouped into observations."""
     rows = [
         (int(year), round(float(value), 9), float(o.weight))
-        for o in model._assessment.observations
+        for o in scenario_of(model).assessment.observations
         for year, value in zip(np.asarray(o.years), np.asarray(o.observed), strict=True)
     ]
     return hashlib.sha256(repr(sorted(rows)).encode()).hexdigest()
@@ -209,14 +205,17 @@ def _averaged(group: pd.DataFrame, entries: dict[str, Entry], level: float, seed
     members = [entries[name] for name in group["model"]]
     shared = [
         n
-        for n in (members[0].model._scenario.names if members else ())
-        if all(n in m.model._scenario.names and n not in m.model._assessment.closed_form_names for m in members)
+        for n in (scenario_of(members[0].model).names if members else ())
+        if all(
+            n in scenario_of(m.model).names and n not in scenario_of(m.model).assessment.closed_form_names
+            for m in members
+        )
     ]
     if (group["weighted_by"] == "evidence").all():
         rng = np.random.default_rng(seed)
         counts = np.round(group["weight"] * _AVERAGED_DRAWS).astype(int)
         picks = [
-            (m.posterior, rng.integers(m.posterior._diverged.size, size=n))
+            (m.posterior, rng.integers(len(points_of(m.posterior).effects), size=n))
             for m, n in zip(members, counts, strict=True)
             if m.posterior
         ]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxwhale.api.bounds import bounded_name, deviance_test, dispersion_value, within_bounds
 from jaxwhale.api.fit import Fit, as_fit
-from jaxwhale.api.model import Model, require_model
+from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.inference.coverage import coverage_trial
@@ -70,7 +70,15 @@ def coverage(
     if not test.held(truth).feasible:
         raise InputError(f"The real catches crash the stock at {name} = {truth:g}. Choose another truth.")
     hypothesis = Hypothesis(test.held(truth).theta, test.closed_forms, test.best.theta)
-    shared = (model._assessment, test.position, hypothesis, dispersion_value(model, name), _LEVEL, replicates, seed)
+    shared = (
+        scenario_of(model).assessment,
+        test.position,
+        hypothesis,
+        dispersion_value(model, name),
+        _LEVEL,
+        replicates,
+        seed,
+    )
     usable = []
     with progress("coverage", trials, "trials") as bar:
         for trial in spread(coverage_trial, ((*shared, number) for number in range(trials)), client):

@@ -5,8 +5,9 @@ import pandas as pd
 
 from jaxwhale.api import frames
 from jaxwhale.api.fit import Fit
-from jaxwhale.api.model import Model
-from jaxwhale.api.sample import Posterior
+from jaxwhale.api.model import Model, scenario_of
+from jaxwhale.api.result import display_of
+from jaxwhale.api.sample import Posterior, points_of, prior_points_of
 from jaxwhale.diagnostics.predictive import predict
 from jaxwhale.diagnostics.refits import Peel, hindcast_errors
 from jaxwhale.diagnostics.residuals import runs_test, series_of, size_test
@@ -28,7 +29,7 @@ def retrospective(model: Model, full: Estimate, peels: list[Peel]) -> tuple[pd.D
     """Each peel's abundance in its last year against the full fit's, and the paths to plot."""
 
     def path(estimate: Estimate) -> np.ndarray:
-        return estimate.description.series[model._assessment.dynamics.main_component].sum(1)
+        return estimate.description.series[scenario_of(model).assessment.dynamics.main_component].sum(1)
 
     years, rows = np.array(model.years), []
     parts = [{"peel": "all data", "year": years, "abundance": path(full)}]
@@ -56,16 +57,13 @@ def predictive(model: Model, posterior: Posterior | None, seed: int) -> tuple[pd
         {}
         if posterior is None
         else {
-            "prior": (posterior._prior_values, posterior._prior_effects),
-            "posterior": (posterior._values, posterior._effects),
+            "prior": prior_points_of(posterior),
+            "posterior": points_of(posterior),
         }
     )
-    for source, (values, effects) in sources.items():
-        thinned = slice(None, None, -(-len(effects) // _PREDICTIVE_DRAWS))
-        predictions = predict(
-            model._assessment, {name: v[thinned] for name, v in values.items()}, effects[thinned], seed
-        )
-        for o, data, worse in zip(model._assessment.observations, *predictions, strict=True):
+    for source, points in sources.items():
+        predictions = predict(scenario_of(model).assessment, *points.thinned(_PREDICTIVE_DRAWS), seed)
+        for o, data, worse in zip(scenario_of(model).assessment.observations, *predictions, strict=True):
             observed, years, interval = np.asarray(o.observed), np.asarray(o.years), frames.band(data, 0.95)
             inside = (observed >= interval["lower"]) & (observed <= interval["upper"])
             rows.append((source, o.name, len(years), inside.mean(), worse.mean() if source == "posterior" else np.nan))
@@ -84,7 +82,11 @@ def self_test(model: Model, fit: Fit, fits: list[Estimate | None]) -> tuple[pd.D
     """Bias and the coverage of estimate ± 1.96 standard errors; and each replicate's relative errors."""
     converged = [one for one in fits if one is not None and one.optimum.converged]
     # Process errors are drawn anew, so only the parameters have a truth that all replicates share.
-    names = model.free if model._assessment.effect_count else dict.fromkeys((*model.free, *fit._shown))
+    names = (
+        model.free
+        if scenario_of(model).assessment.effect_count
+        else dict.fromkeys((*model.free, *display_of(fit).shown))
+    )
     rows, errors = [], {}
     for name in names if converged else ():
         truth = fit.estimates[name]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxwhale.api import frames
-from jaxwhale.api.model import Model, require_model
+from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference.maximum_likelihood import (
@@ -51,9 +51,6 @@ class Fit(Result):
     _optimum: dict[str, np.ndarray]
     _constant: float
 
-    def _estimate(self) -> Estimate:
-        return estimate_at(self.model._assessment, Optimum(**self._optimum))
-
     def _headline(self) -> str:
         return f": NLL {self.nll:.3f}, AIC {self.aic:.2f}, {'converged' if self.converged else 'NOT converged'}"
 
@@ -93,7 +90,8 @@ def fit(model: Model, *, starts: int = 24, start: Mapping[str, float] | None = N
 
 
 def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None, seed: int = 0) -> Fit:
-    assessment = model._assessment
+    scenario = scenario_of(model)
+    assessment = scenario.assessment
     estimate, optima = best_estimate(assessment, _first_start(model, {}) if first is None else first, starts, seed)
     optimum, description, _, uncertainty = estimate
     at_bound, weak = (tuple(np.array(model.free, object)[flags]) for flags in (uncertainty.at_bound, uncertainty.weak))
@@ -109,7 +107,7 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
     aic = 2 * nll + 2 * count
     one_draw = jax.tree.map(lambda array: array[None], description)
     problems, cautions = _verdict(estimate, optima, valid, weak, at_bound)
-    if informed := [name for name, entry in model._scenario.free.items() if entry.stated_prior not in _FLAT_PRIORS]:
+    if informed := [name for name, entry in scenario.free.items() if entry.stated_prior not in _FLAT_PRIORS]:
         cautions.append(
             f"Maximum likelihood does not use the priors on {', '.join(informed)}, nor do profiles and bounds. "
             "Fix what the data cannot tell, or sample the posterior."
@@ -119,8 +117,8 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
     return Fit(
         nll=nll,
         components=components,
-        estimates={name: float(description.quantities[name]) for name in model._scenario.names},
-        standard_errors={name: uncertainty.standard_errors[name] for name in model._scenario.names},
+        estimates={name: float(description.quantities[name]) for name in scenario.names},
+        standard_errors={name: uncertainty.standard_errors[name] for name in scenario.names},
         aic=aic,
         aicc=aic + 2 * count * (count + 1) / (rows - count - 1) if rows > count + 1 else np.nan,
         converged=valid and bool(optimum.converged),
@@ -128,14 +126,27 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
         weak=weak,
         covariance=uncertainty.covariance,
         starts=optima_table(optima),
-        abundance=frames.abundance_table(model, one_draw, None),
-        catches=frames.catch_table(model, one_draw),
-        fitted=frames.fitted_table(model, one_draw, None),
-        _curves=frames.curve_table(model, one_draw, None),
+        abundance=frames.abundance_table(scenario, one_draw, None),
+        catches=frames.catch_table(scenario, one_draw),
+        fitted=frames.fitted_table(scenario, one_draw, None),
+        _curves=frames.curve_table(scenario, one_draw, None),
         _optimum=optimum._asdict(),
         _constant=float(description.constant),
         **common(model, seed, problems, cautions),
     )
+
+
+def optimum_of(fit: Fit) -> Optimum:
+    return Optimum(**fit._optimum)  # noqa: SLF001
+
+
+def constant_of(fit: Fit) -> float:
+    """What the NLL leaves out of the complete negative log-likelihood."""
+    return fit._constant  # noqa: SLF001
+
+
+def estimate_of(fit: Fit) -> Estimate:
+    return estimate_at(scenario_of(fit.model).assessment, optimum_of(fit))
 
 
 def as_fit(given: Fit | Model, verb: str, seed: int = 0) -> Fit:
@@ -157,7 +168,7 @@ def optima_table(optima: list[Optimum]) -> pd.DataFrame:
 
 
 def _first_start(model: Model, given: Mapping[str, float]) -> np.ndarray:
-    free = model._scenario.free
+    free = scenario_of(model).free
     for name, value in given.items():
         if name not in free:
             raise InputError(f"start: '{name}' is not a free parameter. {suggestion(name, free)}")

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api.model import Model
 from jaxwhale.dynamics.base import SEXES
 from jaxwhale.inference.describe import Description
 from jaxwhale.io.study.dynamics import ALL
+from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.observations.abundance import Abundance
 
 _CURVE_COLUMNS = ["observation", "series", "measure", "year", "observed", "observed_lower", "observed_upper"]
@@ -43,41 +43,39 @@ def stacked(parts: list[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
     return pd.DataFrame({name: column(name) for name in names}, copy=False)
 
 
-def by_area(model: Model, numbers: np.ndarray) -> dict[str, np.ndarray]:
+def by_area(scenario: Scenario, numbers: np.ndarray) -> dict[str, np.ndarray]:
     """Split [..., area] by label, and add the stocks that have sub-stocks, and the total."""
-    areas, dynamics = model.areas, model._assessment.dynamics
+    areas, dynamics = scenario.assessment.dynamics.areas, scenario.assessment.dynamics
     sums = {name: parts for name, parts in dynamics.groups.items() if len(parts) > 1 and name not in dynamics.grounds}
     sums |= {ALL: areas} if len(areas) > 1 else {}
     split = {area: numbers[..., i] for i, area in enumerate(areas)}
     return split | {name: np.sum([split[part] for part in parts], axis=0) for name, parts in sums.items()}
 
 
-def abundance_table(model: Model, draws: Description, level: float | None) -> pd.DataFrame:
-    main = model._assessment.dynamics.main_component
-    components = sorted(
-        (c for c in model._scenario.components if not c.startswith("recruited_")), key=lambda c: c != main
-    )
+def abundance_table(scenario: Scenario, draws: Description, level: float | None) -> pd.DataFrame:
+    main = scenario.assessment.dynamics.main_component
+    components = sorted((c for c in scenario.components if not c.startswith("recruited_")), key=lambda c: c != main)
     parts = [
-        {"component": component, "area": area, "year": np.array(model.years)}
+        {"component": component, "area": area, "year": np.array(scenario.years)}
         | band(numbers, level, "median" if level else "estimate")
         for component in components
-        for area, numbers in by_area(model, draws.series[component]).items()
+        for area, numbers in by_area(scenario, draws.series[component]).items()
     ]
     return stacked(parts, [])
 
 
-def catch_table(model: Model, draws: Description) -> pd.DataFrame:
+def catch_table(scenario: Scenario, draws: Description) -> pd.DataFrame:
     """As the dynamics took them: with multipliers, and split by sex. The median where they are uncertain."""
-    dynamics, catches = model._assessment.dynamics, np.median(draws.catches, axis=0)
+    dynamics, catches = scenario.assessment.dynamics, np.median(draws.catches, axis=0)
     parts = [
-        {"area": ground, "sex": sex, "year": np.array(model.years), "catch": catches[:, i, j]}
+        {"area": ground, "sex": sex, "year": np.array(scenario.years), "catch": catches[:, i, j]}
         for j, ground in enumerate(dynamics.grounds)
         for i, sex in enumerate(SEXES if dynamics.sexed else ("both",))
     ]
     return stacked(parts, [])
 
 
-def fitted_table(model: Model, draws: Description, level: float | None) -> pd.DataFrame:
+def fitted_table(scenario: Scenario, draws: Description, level: float | None) -> pd.DataFrame:
     parts = [
         {
             "observation": o.name,
@@ -87,15 +85,15 @@ def fitted_table(model: Model, draws: Description, level: float | None) -> pd.Da
             **band(draws.predicted[i], level, "predicted"),
             "residual": np.median(draws.residuals[i], axis=0),
         }
-        for i, o in enumerate(model._assessment.observations)
+        for i, o in enumerate(scenario.assessment.observations)
     ]
     return stacked(parts, ["observation", "series", "year", "observed", "predicted", "residual"])
 
 
-def curve_table(model: Model, draws: Description, level: float | None) -> pd.DataFrame:
+def curve_table(scenario: Scenario, draws: Description, level: float | None) -> pd.DataFrame:
     """What the plots of fits draw: running totals for counts, and an unbroken line under abundance data."""
-    parts, unit = [], model._scenario.settings.unit
-    for i, o in enumerate(model._assessment.observations):
+    parts, unit = [], scenario.settings.unit
+    for i, o in enumerate(scenario.assessment.observations):
         for number, label in enumerate(o.labels):
             rows = np.flatnonzero(np.asarray(o.series) == number)
             years, observed, predicted = (
@@ -112,8 +110,8 @@ def curve_table(model: Model, draws: Description, level: float | None) -> pd.Dat
                 width = np.exp(1.96 * np.minimum(np.median(draws.log_sds[i][:, rows], axis=0), 50))
                 parts.append(points | {"observed_lower": observed / width, "observed_upper": observed * width})
                 path = draws.series[o.component] @ np.asarray(o.areas)[rows[0]]
-                margin, first = 3 + np.ptp(years) // 4, model.years[0]
-                span = np.arange(max(years.min() - margin, first), min(years.max() + margin, model.years[-1]) + 1)
+                margin, first = 3 + np.ptp(years) // 4, scenario.years[0]
+                span = np.arange(max(years.min() - margin, first), min(years.max() + margin, scenario.years[-1]) + 1)
                 scale = predicted[:, :1] / np.maximum(path[:, [years[0] - first]], 1e-300)
                 points, predicted = head | {"year": span}, scale * path[:, span - first]
             parts.append(points | band(predicted, level, "predicted"))

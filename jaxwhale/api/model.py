@@ -3,9 +3,8 @@
 import hashlib
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -15,34 +14,22 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxwhale.api.display import as_html
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference import replicates
 from jaxwhale.inference.marginal import marginal
 from jaxwhale.inference.maximum_likelihood import optimise
 from jaxwhale.io.catalogue import STUDY_FILE, locate, read_toml
 from jaxwhale.io.study.assemble import assemble
-from jaxwhale.io.study.scenarios import FORMAT, check_format, scenario_names, scenario_settings
+from jaxwhale.io.study.merging import check_format, scenario_names, scenario_settings
+from jaxwhale.io.study.recipe import Recipe
+from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.io.study.sources import Files
 from jaxwhale.numerics.compiling import as_one_kernel
-
-SYNTHETIC = "Synthetic data: no figure here is a statement about real whales."
 
 _marginal = jax.jit(marginal)
 _optimise = jax.jit(optimise)
 _quantities = jax.jit(lambda assessment, theta: assessment.quantities(marginal(assessment, theta).evaluation))
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that is needed to make a model again."""
-
-    name: str
-    scenario: str
-    source: str
-    settings: dict[str, Any]
-    fix: dict[str, float]
-    files: dict[str, bytes]
-    format: int = FORMAT
 
 
 class Model:
@@ -52,22 +39,19 @@ class Model:
     them. They take the free parameters as a mapping by name, or as a vector in the order of `free`.
     """
 
-    def __init__(self, _recipe: Recipe, _folder: Path | None = None) -> None:
-        for name, value in _recipe.fix.items():
-            if isinstance(value, bool) or not isinstance(value, Real):
-                raise InputError(f"{_recipe.source}, fixed value of {name}: expected a number, but found {value!r}.")
-        self._recipe, self._files = _recipe, Files(_folder, _recipe.files)
-        self._scenario = assemble(_recipe.settings, self._files, _recipe.source, _recipe.fix)
-        self._assessment = self._scenario.assessment
-        self._inputs = {name: hashlib.sha256(content).hexdigest() for name, content in _recipe.files.items()}
+    def __init__(self, _scenario: Scenario) -> None:
+        self._scenario, self._assessment = _scenario, _scenario.assessment
+
+    def __reduce__(self) -> tuple[type, tuple[Scenario]]:
+        return Model, (self._scenario,)  # without the compiled code that it may have gathered
 
     @property
     def name(self) -> str:
-        return self._recipe.name
+        return self._scenario.recipe.name
 
     @property
     def scenario(self) -> str:
-        return self._recipe.scenario
+        return self._scenario.recipe.scenario
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -75,7 +59,7 @@ class Model:
 
     @property
     def years(self) -> range:
-        return range(self._assessment.first_year, self._assessment.last_year + 1)
+        return self._scenario.years
 
     @property
     def areas(self) -> tuple[str, ...]:
@@ -83,7 +67,8 @@ class Model:
 
     def fix(self, **values: float) -> "Model":
         """A copy with these parameters fixed."""
-        return Model(Recipe(**vars(self._recipe) | {"fix": self._recipe.fix | values}), self._files.folder)
+        old = self._scenario
+        return Model(assemble(replace(old.recipe, fix=old.recipe.fix | values), old.files.folder, old.inputs))
 
     def nll(self, values: Mapping[str, Any] | Any) -> Array:
         """The negative log-likelihood; 1e9 or more where the catches crash the stock."""
@@ -156,18 +141,11 @@ class Model:
         return f"<Model {self.name}, scenario {self.scenario}: {', '.join(self.free) or 'nothing'} free>"
 
     def _repr_html_(self) -> str:
-        from jaxwhale.api.result import as_html
-
-        return as_html(repr(self)[1:-1], self.summary(), (), self._scenario.warnings, self._notes)
+        return as_html(repr(self)[1:-1], self.summary(), (), self._scenario.warnings, self._scenario.notes)
 
     @cached_property
     def _nll_and_gradient(self) -> Callable[[np.ndarray], np.ndarray]:
         return as_one_kernel(lambda theta: jnp.hstack(jax.value_and_grad(self.nll)(theta)), 1 + len(self.free))
-
-    @property
-    def _notes(self) -> tuple[str, ...]:
-        settings = self._scenario.settings
-        return (SYNTHETIC,) * settings.synthetic + settings.notes
 
     def _vector(self, values: Mapping[str, Any] | Any) -> Array:
         if isinstance(values, Mapping):
@@ -187,6 +165,11 @@ class Model:
         return vector
 
 
+def scenario_of(model: Model) -> Scenario:
+    """The way in for the rest of the package. Users see only the model's public names."""
+    return model._scenario  # noqa: SLF001
+
+
 def load(
     target: str | os.PathLike[str], *, scenario: str | None = None, fix: Mapping[str, float] | None = None
 ) -> Model:
@@ -199,15 +182,16 @@ def load(
     settings = scenario_settings(study, scenario, source)
     name = path.resolve().parent.name if path.name == STUDY_FILE else path.stem
     source += f" (scenario {scenario})" if len(names) > 1 else ""
-    model = Model(Recipe(name, scenario, source, settings, dict(fix or {}), {}), path.resolve().parent)
-    model._inputs[path.name] = hashlib.sha256(path.read_bytes()).hexdigest()
-    return model
+    recipe = Recipe(name, scenario, source, settings, dict(fix or {}), {})
+    return Model(assemble(recipe, path.resolve().parent, {path.name: hashlib.sha256(path.read_bytes()).hexdigest()}))
 
 
 def build(*, name: str = "model", **settings: Any) -> Model:
     """Make a model from the keys of a study file. A `table` may be a DataFrame, a `prior` from NumPyro."""
     files = Files(Path.cwd())
-    return Model(Recipe(name, "base", "build()", files.frozen(settings), {}, files.contents), files.folder)
+    return Model(
+        assemble(Recipe(name, "base", "build()", files.frozen(settings), {}, files.contents), files.folder, {})
+    )
 
 
 def load_all(

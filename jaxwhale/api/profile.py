@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api.fit import Fit, as_fit
-from jaxwhale.api.model import Model
+from jaxwhale.api.fit import Fit, as_fit, estimate_of
+from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError, suggestion
 from jaxwhale.inference.maximum_likelihood import SAME_NLL, estimate_at
@@ -56,13 +56,13 @@ def profile(fit: Fit | Model, name: str, *, level: float = 0.95, seed: int = 0) 
 
 
 def check_profiled(model: Model, name: str) -> None:
-    if name in model._assessment.parameters.fixed:
+    if name in scenario_of(model).assessment.parameters.fixed:
         raise InputError(f"'{name}' is fixed in this scenario. Give it bounds to profile it.")
-    if name in model._assessment.closed_form_names:
+    if name in scenario_of(model).assessment.closed_form_names:
         raise InputError(f"'{name}' is estimated in closed form. Make it a parameter to profile it.")
-    if name not in model._scenario.names:
+    if name not in scenario_of(model).names:
         raise InputError(
-            f"There is no parameter or derived quantity '{name}'. {suggestion(name, model._scenario.names)}"
+            f"There is no parameter or derived quantity '{name}'. {suggestion(name, scenario_of(model).names)}"
         )
     if not model.free:
         raise InputError("Every parameter is fixed, so there is nothing to profile.")
@@ -71,8 +71,8 @@ def check_profiled(model: Model, name: str) -> None:
 def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
     if not np.isfinite(fit.nll):
         raise AssessmentError(f"There is no valid fit to profile. {fit.problems[0]}")
-    model, estimate = fit.model, fit._estimate()
-    profiler = Profiler(model._assessment, estimate, name)
+    model, estimate = fit.model, estimate_of(fit)
+    profiler = Profiler(scenario_of(model).assessment, estimate, name)
     sides = profiler.sides(level)
     points = {point.value: point for side in sides for point in side.points if np.isfinite(point.root)}
     points[profiler.centre] = Point(profiler.centre, estimate.optimum, 0.0)
@@ -82,9 +82,11 @@ def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
     for value, point in sorted(points.items()):
         row = {"value": value, "converged": bool(point.optimum.converged), "total": float(point.optimum.nll) - fit.nll}
         if split:
-            components = estimate_at(model._assessment, point.optimum).description.components
+            components = estimate_at(scenario_of(model).assessment, point.optimum).description.components
             rises = components - estimate.description.components
-            row |= {f"nll_{o.name}": rise for o, rise in zip(model._assessment.observations, rises, strict=True)}
+            row |= {
+                f"nll_{o.name}": rise for o, rise in zip(scenario_of(model).assessment.observations, rises, strict=True)
+            }
         rows.append(row)
     curve = pd.DataFrame(rows)
     problems = [] if fit.converged else list(fit.problems)

@@ -11,9 +11,9 @@ import pandas as pd
 from jaxwhale.advice.objectives import judge
 from jaxwhale.advice.projection import project_draws
 from jaxwhale.api import frames
-from jaxwhale.api.model import Model
+from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
-from jaxwhale.api.sample import Posterior
+from jaxwhale.api.sample import Posterior, points_of
 from jaxwhale.errors import InputError
 from jaxwhale.io.export import number_key
 from jaxwhale.limits import require_seed
@@ -76,32 +76,32 @@ def project(posterior: Posterior, *, catch: float | Iterable[float] | None = Non
 
 
 def checked_catches(model: Model, catch: Any) -> list[float]:
-    plan = model._scenario.plan
+    plan = scenario_of(model).plan
     catches = list(plan.catches if catch is None else catch if isinstance(catch, Iterable) else [catch])
     if not catches or not all(isinstance(amount, Real) and 0 <= float(amount) < np.inf for amount in catches):
         raise InputError(f"Each catch must be a finite number, zero or more, but found {catches}.")
     if plan.shares is None and any(catches):
-        raise InputError(f"{model._recipe.source}, projection.area: say which area the future catch is taken from.")
+        raise InputError(
+            f"{scenario_of(model).recipe.source}, projection.area: say which area the future catch is taken from."
+        )
     return list(dict.fromkeys(map(float, catches)))
 
 
 def project_quietly(posterior: Posterior, catches: list[float], seed: int) -> Projection:
-    model, level = posterior.model, posterior.level
-    assessment, plan = model._assessment, model._scenario.plan
+    model, level, points = posterior.model, posterior.level, points_of(posterior)
+    assessment, plan = scenario_of(model).assessment, scenario_of(model).plan
     shares = np.zeros(assessment.dynamics.catch_shape) if plan.shares is None else plan.shares
-    known = posterior._values | {name: draws.ravel() for name, draws in posterior.draws.items()}
+    known = points.values | {name: draws.ravel() for name, draws in posterior.draws.items()}
     years = np.arange(plan.horizon.first_year, plan.horizon.last_year + 1)
     probabilities: dict[str, dict[float, float]] = {name: {} for name in plan.objectives}
     crashed, quantities, paths = {}, [], []
     with progress("projecting", len(catches), "catches") as bar:
         for catch in catches:
-            projected = project_draws(
-                assessment, plan.horizon, catch * shares, posterior._values, posterior._effects, seed
-            )
+            projected = project_draws(assessment, plan.horizon, catch * shares, *points, seed)
             for name, met in judge(plan.objectives, known | projected.quantities, catch).items():
                 probabilities[name][catch] = float(met.mean())
             crashed[catch] = float(projected.crashed.mean())
-            areas = frames.by_area(model, projected.abundance)
+            areas = frames.by_area(scenario_of(model), projected.abundance)
             named = {name: projected.quantities[name] for name in plan.shown}
             final = {f"abundance in {years[-1]}, {area}": numbers[:, -1] for area, numbers in areas.items()}
             quantities.append(frames.quantity_table(named | final, level).assign(catch=catch))

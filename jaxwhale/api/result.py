@@ -1,6 +1,5 @@
 """What all results have in common."""
 
-import html
 import os
 import platform
 import warnings
@@ -17,10 +16,13 @@ import numpy as np
 import pandas as pd
 
 from jaxwhale._version import __version__
-from jaxwhale.api.model import Model, Recipe
+from jaxwhale.api.display import Display, as_html, labelled
+from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.errors import InputError, UntrustedWarning, suggestion
 from jaxwhale.io.archive import write_archive
 from jaxwhale.io.export import plain, readable
+from jaxwhale.io.study.assemble import assemble
+from jaxwhale.io.study.recipe import Recipe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,7 +52,7 @@ class Result:
                 raise InputError(
                     "This result's model holds Python objects, which are not saved. Pass model= to load_result()."
                 )
-            self._source["model"] = Model(Recipe(**self._source["recipe"]))
+            self._source["model"] = Model(assemble(Recipe(**self._source["recipe"]), None, self.provenance["inputs"]))
         return self._source["model"]
 
     def summary(self) -> pd.DataFrame:
@@ -76,7 +78,7 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write one file that `load_result` opens. An existing file is replaced only once the new one is whole."""
         content = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        recipe = vars(self._source["model"]._recipe) if "model" in self._source else self._source.get("recipe")
+        recipe = vars(scenario_of(self.model).recipe) if "model" in self._source else self._source.get("recipe")
         content["_source"] = {"recipe": recipe if _is_data(recipe) else None}
         return write_archive(Path(path), type(self).__name__, content)
 
@@ -100,6 +102,9 @@ class Result:
     def _title(self) -> str:
         return f"{type(self).__name__} of {self.provenance['study']}, {self.provenance['scenario']}{self._headline()}"
 
+    def _display(self) -> Display:
+        return Display(self._title, self._summary(), self._details(), self._shown, tuple(self._plots()))
+
     def _headline(self) -> str:
         return ""
 
@@ -117,31 +122,39 @@ class Result:
         raise NotImplementedError
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        """Every table, flat, for export."""
         tables = {entry.name: getattr(self, entry.name) for entry in fields(self) if not entry.name.startswith("_")}
         flat = {name: table for name, table in tables.items() if isinstance(table, pd.DataFrame) and len(table)}
         return {"summary": self.summary().reset_index()} | flat
 
 
+def display_of(result: Result) -> Display:
+    return result._display()  # noqa: SLF001
+
+
+def tables_of(result: Result) -> dict[str, pd.DataFrame]:
+    """Every table, flat, for export."""
+    return result._tables()  # noqa: SLF001
+
+
 def common(model: Model, seed: int | None, problems: Iterable[str], cautions: Iterable[str]) -> dict[str, Any]:
     """The fields of `Result`."""
-    scenario = model._scenario
+    scenario = scenario_of(model)
     chosen = tuple(name for name in scenario.settings.run.show if name in scenario.names)
-    closed_forms = model._assessment.closed_form_names
+    closed_forms = scenario_of(model).assessment.closed_form_names
     return {
         "problems": tuple(dict.fromkeys(problems)),
         "warnings": tuple(dict.fromkeys((*scenario.warnings, *cautions))),
-        "notes": model._notes,
+        "notes": scenario_of(model).notes,
         "provenance": {
             "study": model.name,
             "scenario": model.scenario,
-            "fixed": dict(model._recipe.fix),
+            "fixed": dict(scenario_of(model).recipe.fix),
             "synthetic": scenario.settings.synthetic,
             "seed": seed,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "device": jax.default_backend(),
             "versions": dict(_versions()),
-            "inputs": dict(model._inputs),
+            "inputs": dict(scenario_of(model).inputs),
         },
         "_shown": chosen or tuple(name for name in scenario.names if name not in closed_forms)[:12],
         "_unit": scenario.settings.unit,
@@ -152,21 +165,8 @@ def common(model: Model, seed: int | None, problems: Iterable[str], cautions: It
 def announced(result: Concrete) -> Concrete:
     """A script that never looks at `problems` still hears of them."""
     if result.problems:
-        warnings.warn(f"{result._title}: {' '.join(result.problems)}", UntrustedWarning, stacklevel=3)
+        warnings.warn(f"{display_of(result).title}: {' '.join(result.problems)}", UntrustedWarning, stacklevel=3)
     return result
-
-
-def labelled(problems: Iterable[str], cautions: Iterable[str], notes: Iterable[str]) -> list[str]:
-    groups = (("Not to be trusted", problems), ("Warning", cautions), ("Note", notes))
-    return [f"{label}: {text}" for label, texts in groups for text in texts]
-
-
-def as_html(
-    title: str, table: pd.DataFrame, problems: tuple[str, ...], cautions: Iterable[str], notes: Iterable[str]
-) -> str:
-    lines = [f'<p style="color:#b3261e"><b>{html.escape(line)}</b></p>' for line in labelled(problems, (), ())]
-    small = [f"<p><small>{html.escape(line)}</small></p>" for line in labelled((), cautions, notes)]
-    return "".join([f"<p><b>{html.escape(title)}</b></p>", *lines, table.map(readable).to_html(escape=True), *small])
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxwhale.api import frames, samplers
-from jaxwhale.api.model import Model, require_model
+from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference import convergence, importance
@@ -16,6 +16,7 @@ from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import Description, describe_draws, describe_draws_briefly
 from jaxwhale.io.export import readable
 from jaxwhale.limits import MAX_CHAINS, MAX_DRAWS, MAX_PRIOR_DRAWS, require_count, require_seed, require_share
+from jaxwhale.model.points import Points
 
 _DRAWS_FOR_BANDS = 2000
 _PRIOR_DRAWS_KEPT = 2000
@@ -52,8 +53,8 @@ class Posterior(Result):
         if abundance:
             model = self.model
             thetas = np.stack([self._values[name] for name in model.free], 1)
-            numbers = describe_draws(model._assessment, thetas, self._effects).series[
-                model._assessment.dynamics.main_component
+            numbers = describe_draws(scenario_of(model).assessment, thetas, self._effects).series[
+                scenario_of(model).assessment.dynamics.main_component
             ]
             posterior["abundance"], dims["abundance"] = numbers.reshape(*shape, *numbers.shape[1:]), ["year", "area"]
             coords |= {"year": list(model.years), "area": list(model.areas)}
@@ -135,6 +136,14 @@ def sample(
     return announced(sample_quietly(model, method, seed, level, effort, client))
 
 
+def points_of(posterior: Posterior) -> Points:
+    return Points(posterior._values, posterior._effects)  # noqa: SLF001
+
+
+def prior_points_of(posterior: Posterior) -> Points:
+    return Points(posterior._prior_values, posterior._prior_effects)  # noqa: SLF001
+
+
 def usual_effort(method: str) -> samplers.Effort:
     return samplers.Effort(*_DEFAULTS[method], chains=4, warmup=500, target_accept=0.85, proposal="auto")
 
@@ -142,7 +151,8 @@ def usual_effort(method: str) -> samplers.Effort:
 def sample_quietly(
     model: Model, method: str, seed: int, level: float, effort: samplers.Effort, client: Any = None
 ) -> Posterior:
-    assessment, names = model._assessment, model._scenario.names
+    scenario = scenario_of(model)
+    assessment, names = scenario.assessment, scenario.names
     cautions = check_priors(model)
     pilot = importance.pilot(assessment, seed)
     drawn = (samplers.by_nuts if method == "nuts" else samplers.by_sir)(assessment, pilot, effort, seed, client)
@@ -159,11 +169,11 @@ def sample_quietly(
         prior_draws={name: prior.quantities[name] for name in names},
         divergences=int(drawn.statistics.get("divergences", 0)),
         statistics=drawn.statistics,
-        abundance=frames.abundance_table(model, paths, level),
-        catches=frames.catch_table(model, paths),
-        fitted=frames.fitted_table(model, paths, level),
+        abundance=frames.abundance_table(scenario, paths, level),
+        catches=frames.catch_table(scenario, paths),
+        fitted=frames.fitted_table(scenario, paths, level),
         _table=frames.quantity_table(draws, level).assign(ess=ess, r_hat=r_hat),
-        _curves=frames.curve_table(model, paths, level),
+        _curves=frames.curve_table(scenario, paths, level),
         _diverged=drawn.diverged,
         _values=drawn.description.values,
         _effects=drawn.effects,
@@ -175,7 +185,7 @@ def sample_quietly(
 
 def _ridge_advice(model: Model, drawn: samplers.Drawn, paths: Description) -> list[str]:
     """The usual cause of a failure to sample, which more draws do not cure."""
-    if not drawn.problems or model._assessment.backwards is not None:
+    if not drawn.problems or scenario_of(model).assessment.backwards is not None:
         return []
     numbers = np.median(paths.series["total"].sum(2), axis=0)
     lowest = numbers.min() / numbers[0]
@@ -188,12 +198,11 @@ def _ridge_advice(model: Model, drawn: samplers.Drawn, paths: Description) -> li
 
 
 def check_priors(model: Model) -> list[str]:
-    free = model._scenario.free
+    free = scenario_of(model).free
     if not free:
         raise InputError("Every parameter is fixed, so there is nothing to sample.")
     if improper := [name for name, entry in free.items() if entry.prior is None]:
-        raise InputError(
-            f"{model._recipe.source}, parameters: to sample, give {', '.join(improper)} a prior or finite bounds."
-        )
+        source = scenario_of(model).recipe.source
+        raise InputError(f"{source}, parameters: to sample, give {', '.join(improper)} a prior or finite bounds.")
     unstated = [name for name, entry in free.items() if not entry.stated_prior]
     return [f"No prior is stated for {', '.join(unstated)}: uniform between the bounds is used."] if unstated else []

@@ -9,7 +9,7 @@ from jaxwhale.api.compare import Comparison
 from jaxwhale.api.coverage import Coverage
 from jaxwhale.api.diagnose import Diagnosis
 from jaxwhale.api.fit import Fit
-from jaxwhale.api.model import Model, require_model
+from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.profile import Profile
 from jaxwhale.api.project import Projection
 from jaxwhale.api.sample import Posterior
@@ -28,14 +28,14 @@ def load_result(path: str | os.PathLike[str], *, model: Model | None = None) -> 
     """
     kind, content = read_archive(Path(path))
     try:
+        source = content["_source"] = {"recipe": content["_source"].get("recipe")}
         result = _KINDS[kind](**content)
         saved_inputs = set(result.provenance["inputs"].values())
-        result._source.pop("model", None)
     except (LookupError, TypeError, AttributeError) as error:
         raise damaged(Path(path), error) from None
     if model is not None:
         require_model(model, "load_result")
-        if not set(model._inputs.values()) <= saved_inputs:
+        if not set(scenario_of(model).inputs.values()) <= saved_inputs:
             raise InputError(f"{path}: this result was made from other data than the model given.")
-        result._source["model"] = model
+        source["model"] = model
     return result

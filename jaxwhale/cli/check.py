@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxwhale.api.model import Model, load_all
+from jaxwhale.api.model import Model, load_all, scenario_of
 from jaxwhale.cli.output import say, write, write_json, write_table
 from jaxwhale.errors import InputError
 from jaxwhale.inference.describe import statuses
@@ -24,16 +24,16 @@ def check_study(target: str, scenarios: list[str] | None, fix: dict[str, float],
         models = load_all(target, scenarios, fix)
         for model in models:
             planned_steps(model)
-        read_published(models[0]._scenario.settings.published, models[0]._files)
+        read_published(scenario_of(models[0]).settings.published, scenario_of(models[0]).files)
     except InputError as error:
         if as_json:
             write_json({"ok": False, "problems": error.problems, "scenarios": None})
         raise
-    warnings = {model.scenario: [*model._scenario.warnings, *_if_impossible(model, seed)] for model in models}
+    warnings = {model.scenario: [*scenario_of(model).warnings, *_if_impossible(model, seed)] for model in models}
     if as_json:
         found: dict[str, Any] = {
             model.scenario: {
-                "understood": model._scenario.understood,
+                "understood": scenario_of(model).understood,
                 "warnings": warnings[model.scenario],
                 "parameters": model.summary().to_dict("index"),
             }
@@ -44,13 +44,13 @@ def check_study(target: str, scenarios: list[str] | None, fix: dict[str, float],
     distinct = dict.fromkeys(warning for texts in warnings.values() for warning in texts)
     for warning in distinct:
         say(f"Warning: {warning}")
-    for note in models[0]._notes:
+    for note in scenario_of(models[0]).notes:
         say(f"Note: {note}")
     return write("No errors, but read the warnings." if distinct else "No problems found.")
 
 
 def _if_impossible(model: Model, seed: int) -> list[str]:
-    assessment = model._assessment
+    assessment = scenario_of(model).assessment
     points = np.vstack([assessment.parameters.start, scattered_starts(assessment, _TRIAL_POINTS, seed)])
     if (np.asarray(statuses(assessment, points)) == Status.VALID).any():
         return []
@@ -69,10 +69,10 @@ def _write_understood(models: list[Model]) -> None:
             f"Scenario {model.scenario}: {len(model.free)} free parameters" + ("" if model is first else "; new here:")
         )
         parameters = [_in_words(str(name), row) for name, row in model.summary().iterrows()]
-        for line in (*model._scenario.understood, *(() if model is first else parameters)):
+        for line in (*scenario_of(model).understood, *(() if model is first else parameters)):
             if line not in shown:
                 write(f"  {line}")
-        shown.update(model._scenario.understood, parameters)
+        shown.update(scenario_of(model).understood, parameters)
         if model is first:
             write("")
             write_table(model.summary())

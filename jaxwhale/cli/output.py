@@ -56,7 +56,7 @@ def write_table(table: Any) -> None:
 
 def tell(result: Any) -> None:
     """Problems come last, where the eye rests."""
-    from jaxwhale.api.result import labelled
+    from jaxwhale.api.display import labelled
 
     for line in reversed(labelled(result.problems[::-1], result.warnings[::-1], result.notes[::-1])):
         say(line)
@@ -73,13 +73,16 @@ def deliver(compute: Callable[[], Any], keys: tuple[str, ...], as_json: bool, sa
     if as_json:
         write_json(result.to_dict())
     else:
+        from jaxwhale.api.result import display_of
+
+        display = display_of(result)
         write(
-            result._title
+            display.title
             + " (synthetic data)" * result.provenance["synthetic"]
             + " - NOT TO BE TRUSTED" * (not result.trusted)
         )
-        write_table(result._summary())
-        for part in result._details():
+        write_table(display.table)
+        for part in display.details:
             write("")
             write(part) if isinstance(part, str) else write_table(part)
     sys.stdout.flush()

@@ -7,6 +7,7 @@ import jinja2
 import pandas as pd
 
 from jaxwhale.api.compare import Comparison
+from jaxwhale.api.result import display_of
 from jaxwhale.report import tables
 from jaxwhale.report.sections import Block, table
 from jaxwhale.report.steps import Outcome
@@ -32,15 +33,19 @@ def summary_blocks(
     if len(comparison.averaged):
         yield table("Model-averaged results.", comparison.averaged, comparison.trusted)
     projections = {outcome.model.scenario: outcome.projection for outcome in outcomes}
-    for number, group in comparison._table.groupby("data_set"):
-        if len(group) > 1 and group["bayes_factor"].notna().all():
+    for number, group in display_of(comparison).table.reset_index().groupby("data_set"):
+        if len(group) > 1 and _complete(group, "bayes_factor"):
             yield table(f"Bayes factors, data set {number}.", tables.pairwise(group, "bayes_factor"))
             caption = f"Ratios of maximum likelihoods (the best among SIR's draws), data set {number}."
             yield table(caption, tables.pairwise(group, "likelihood_ratio"))
         made = [projection for name in group["model"] if (projection := projections[name]) and projection.probabilities]
-        if len(made) == len(group) > 1 and group["weight"].notna().all():
+        if len(made) == len(group) > 1 and _complete(group, "weight"):
             frame = comparison.average(made).map("{:.3f}".format).add_prefix("catch ")
             yield table(f"Model-averaged decision table, data set {number}.", frame, all(one.trusted for one in made))
+
+
+def _complete(group: pd.DataFrame, column: str) -> bool:
+    return column in group and bool(group[column].notna().all())
 
 
 def render_page(**content: Any) -> bytes:

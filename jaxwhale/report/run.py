@@ -11,8 +11,8 @@ from urllib.parse import quote
 import pandas as pd
 
 from jaxwhale.api.compare import Comparison, Entry, compare_entries
-from jaxwhale.api.model import Model, load_all
-from jaxwhale.api.result import common
+from jaxwhale.api.model import Model, load_all, scenario_of
+from jaxwhale.api.result import common, tables_of
 from jaxwhale.errors import InputError, UntrustedWarning
 from jaxwhale.io.atomic import write_atomically
 from jaxwhale.io.export import plain, strict_json, write_csv
@@ -73,14 +73,14 @@ def run(
         models = load_all(target, None if scenarios is None else list(scenarios), fix)
     first = models[0]
     steps = {model.scenario: planned_steps(model) for model in models}
-    published = read_published(first._scenario.settings.published, first._files)
+    published = read_published(scenario_of(first).settings.published, scenario_of(first).files)
     folder = Path("results", first.name) if out is None else Path(out)
     # Written first and last: it proves the folder writable, and marks a run that did not finish.
     write_atomically(folder / "run.json", strict_json({"finished": False}).encode())
 
     checkpoint = None if client else folder / "checkpoints"
     slowest_first = sorted(
-        models, key=lambda model: -len(steps[model.scenario]) - bool(model._scenario.settings.run.profile)
+        models, key=lambda model: -len(steps[model.scenario]) - bool(scenario_of(model).settings.run.profile)
     )
     done, blocks, files = {}, {}, []
     with progress("scenarios", len(models), "scenarios") as bar:
@@ -111,7 +111,7 @@ def _save(result: Any, folder: Path, stem: str) -> list[Path]:
     marks = {"data": "synthetic"} if result.provenance["synthetic"] else {}
     marks |= {} if result.trusted else {"trusted": "False"}
     written = [
-        write_csv(folder / f"{stem}-{name}.csv", table.assign(**marks)) for name, table in result._tables().items()
+        write_csv(folder / f"{stem}-{name}.csv", table.assign(**marks)) for name, table in tables_of(result).items()
     ]
     return [result.save(folder / f"{stem}{SUFFIX}"), *written]
 
@@ -136,7 +136,7 @@ def _write_report(
     files: list[Path],
 ) -> Report:
     first, by_name = outcomes[0].model, {outcome.model.scenario: outcome for outcome in outcomes}
-    settings = first._scenario.settings
+    settings = scenario_of(first).settings
     problems = {
         name: list(
             dict.fromkeys([*o.failures, *tables.disagreement(o), *(p for r in o.results.values() for p in r.problems)])
@@ -147,7 +147,7 @@ def _write_report(
     entries = {
         name: Entry(o.model, o.fit, o.sir)
         for name, o in by_name.items()
-        if (o.fit or o.sir) and o.model._scenario.settings.run.compare
+        if (o.fit or o.sir) and scenario_of(o.model).settings.run.compare
     }
     comparison = compare_entries(entries, seed, settings.run.level) if len(entries) > 1 else None
     files += [] if comparison is None else _save(comparison, folder, "compare")
@@ -161,11 +161,13 @@ def _write_report(
         warnings=_by_message(
             {name: [w for r in o.results.values() for w in r.warnings] for name, o in by_name.items()}
         ),
-        notes=_by_message({name: list(o.model._notes) for name, o in by_name.items()}),
+        notes=_by_message({name: list(scenario_of(o.model).notes) for name, o in by_name.items()}),
         _overview=overview,
     )
     provenance = common(first, seed, (), ())["provenance"]
-    provenance["inputs"] = {name: digest for outcome in outcomes for name, digest in outcome.model._inputs.items()}
+    provenance["inputs"] = {
+        name: digest for outcome in outcomes for name, digest in scenario_of(outcome.model).inputs.items()
+    }
     hashes = pd.DataFrame({"sha256": provenance["inputs"]}).rename_axis("file")
     html = page.render_page(
         title=settings.title or first.name,

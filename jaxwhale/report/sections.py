@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxwhale.api.result import Result
+from jaxwhale.api.model import scenario_of
+from jaxwhale.api.result import Result, display_of
 from jaxwhale.io.export import readable
 from jaxwhale.plots import likelihood
 from jaxwhale.plots.style import drawing, percent, render, stamp
@@ -50,7 +51,7 @@ def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool)
     def theirs(step: str) -> pd.DataFrame:
         return tables.published_for(published, outcome.model.scenario, step)
 
-    blocks = [Block("text", text) for text in (outcome.model._scenario.settings.description,) if text]
+    blocks = [Block("text", text) for text in (scenario_of(outcome.model).settings.description,) if text]
     main: Result | None = outcome.fit or outcome.posterior
     if main is not None and (in_full or outcome.posterior):
         blocks += [Block("heading", "Catches"), figure("Catches, as the model takes them.", main.plot("catches"))]
@@ -71,7 +72,7 @@ def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_
         return
     yield table(
         "Estimates, with delta-method standard errors.",
-        tables.beside(fit._summary(), "estimate", published),
+        tables.beside(display_of(fit).table, "estimate", published),
         fit.trusted,
     )
     yield table("Negative log-likelihood by data set.", tables.likelihood(fit, published), fit.trusted)
@@ -96,7 +97,7 @@ def _posterior(outcome: Outcome, published: pd.DataFrame, published_statistics: 
         return
     yield Block("heading", "Posterior")
     caption = f"Medians and {percent(posterior.level)} intervals, by {posterior.method.upper()}."
-    summary = posterior._summary().assign(ess=lambda table: table["ess"].round())
+    summary = display_of(posterior).table.assign(ess=lambda table: table["ess"].round())
     yield table(caption, tables.beside(summary, "median", published), posterior.trusted)
     yield figure(
         "The posterior against the realised prior: the draws that neither crash nor break a limit.",
@@ -136,7 +137,7 @@ def _bounds(outcome: Outcome) -> Iterator[Block]:
     yield Block("heading", "Lower bounds")
     yield table(
         f"Bounds from {bounds.replicates:,} replicates a grid point, with 95% Monte Carlo intervals.",
-        bounds._summary(),
+        display_of(bounds).table,
         bounds.trusted,
     )
     yield figure("The observed deviance against quantiles of the simulated one.", bounds.plot("deviance"))
@@ -150,7 +151,7 @@ def _diagnosis(outcome: Outcome) -> Iterator[Block]:
     if (diagnosis := outcome.diagnosis) is None:
         return
     yield Block("heading", "Diagnostics")
-    yield table("Findings.", diagnosis._summary())
+    yield table("Findings.", display_of(diagnosis).table)
     for caption, frame, kind in (
         ("Residuals: their root mean square (1 is ideal) and runs, with p-values.", diagnosis.residuals, "residuals"),
         ("Retrospective peels.", diagnosis.retrospective, "retrospective"),
@@ -160,6 +161,6 @@ def _diagnosis(outcome: Outcome) -> Iterator[Block]:
     ):
         if len(frame):
             yield table(caption, frame)
-        if kind in diagnosis._plots():
+        if kind in display_of(diagnosis).plots:
             yield figure(caption.split(":")[0].rstrip(".") + ".", diagnosis.plot(kind))
     yield Block("verdict", diagnosis.verdict)

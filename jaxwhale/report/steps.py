@@ -9,7 +9,7 @@ from jaxwhale.api.bounds import Bounds, bounded_name, bounds_quietly, dispersion
 from jaxwhale.api.compare import EVIDENCE_ESS
 from jaxwhale.api.diagnose import Diagnosis, diagnose_quietly
 from jaxwhale.api.fit import Fit, fit_quietly
-from jaxwhale.api.model import Model
+from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.profile import Profile, profile_quietly
 from jaxwhale.api.project import Projection, checked_catches, project_quietly
 from jaxwhale.api.result import Result
@@ -56,7 +56,7 @@ class Outcome:
 
 def planned_steps(model: Model) -> set[str]:
     """The listed steps with those that they build on. Refuses now what would be refused after minutes of work."""
-    settings = model._scenario.settings
+    settings = scenario_of(model).settings
     steps: set[str] = set(settings.run.steps)
     if not model.free:
         return {"fit"}
@@ -67,14 +67,14 @@ def planned_steps(model: Model) -> set[str]:
         steps |= set() if "sir" in steps else {"sample"}
     if steps & {"sample", "sir"}:
         check_priors(model)
-    if "bounds" in steps and settings.bounds.parameter not in model._recipe.fix:
+    if "bounds" in steps and settings.bounds.parameter not in scenario_of(model).recipe.fix:
         dispersion_value(model, bounded_name(model, None))
         return steps
     return steps - {"bounds"}
 
 
 def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
-    settings, steps, outcome = model._scenario.settings, planned_steps(model), Outcome(model)
+    settings, steps, outcome = scenario_of(model).settings, planned_steps(model), Outcome(model)
     level = settings.run.level
 
     def attempt(step: Callable[..., Made], *arguments: Any) -> Made | None:
@@ -89,7 +89,7 @@ def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
     if "fit" in steps:
         outcome.fit = fit_quietly(model, seed=seed)
         release_compiler_memory()
-        names = [name for name in settings.run.profile if name in model._scenario.names and model.free]
+        names = [name for name in settings.run.profile if name in scenario_of(model).names and model.free]
         outcome.profiles = [made for name in names if (made := attempt(profile_quietly, outcome.fit, name, level))]
     if "sample" in steps:
         outcome.nuts = attempt(sample_quietly, model, "nuts", seed, level, usual_effort("nuts"))

@@ -7,8 +7,10 @@ import pandas as pd
 
 from jaxwhale.api.compare import Comparison
 from jaxwhale.api.fit import Fit
+from jaxwhale.api.model import scenario_of
 from jaxwhale.api.profile import Profile
 from jaxwhale.api.project import Projection
+from jaxwhale.api.result import display_of
 from jaxwhale.api.sample import Posterior
 from jaxwhale.io.export import number_key, readable
 from jaxwhale.report.steps import Outcome
@@ -42,7 +44,7 @@ def likelihood(fit: Fit, published: pd.DataFrame) -> pd.DataFrame:
 
 
 def profiles(made: list[Profile], published: pd.DataFrame) -> pd.DataFrame:
-    return beside(pd.concat([profile._summary() for profile in made]), "estimate", published)
+    return beside(pd.concat([display_of(profile).table for profile in made]), "estimate", published)
 
 
 def statistics(posterior: Posterior, published: pd.DataFrame) -> pd.DataFrame:
@@ -61,8 +63,8 @@ def statistics(posterior: Posterior, published: pd.DataFrame) -> pd.DataFrame:
 def agreement(nuts: Posterior, sir: Posterior) -> pd.DataFrame:
     """The share of SIR's draws below the NUTS median should be a half, within the error of both."""
     rows = {}
-    for name, ours in nuts._summary().dropna(subset="ess").iterrows():
-        theirs = sir._summary().loc[name]
+    for name, ours in display_of(nuts).table.dropna(subset="ess").iterrows():
+        theirs = display_of(sir).table.loc[name]
         error = 0.5 * np.sqrt(1 / ours["ess"] + 1 / theirs["ess"])
         gap = ((sir.draws[name] < ours["median"]).mean() - (nuts.draws[name] < ours["median"]).mean()) / error
         rows[name] = {
@@ -84,7 +86,7 @@ def disagreement(outcome: Outcome) -> list[str]:
 
 
 def decisions(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
-    table = projection._summary().map(lambda chance: f"{chance:.3f}")
+    table = display_of(projection).table.map(lambda chance: f"{chance:.3f}")
     for name, row in published.iterrows():
         if name in table.index and (catch := number_key(row["catch"])) in table:
             table.loc[name, catch] += f"\n[{row['value']:.3g}]"
@@ -97,7 +99,7 @@ def projected(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
 
 
 def comparison(made: Comparison, published: pd.DataFrame) -> pd.DataFrame:
-    table = made._summary()
+    table = display_of(made).table
     for name, rows in published[published["step"] == "compare"].groupby("name"):
         if name in table:
             table.insert(list(table).index(name) + 1, f"published_{name}", rows.set_index("scenario")["value"])
@@ -116,9 +118,9 @@ def pairwise(group: pd.DataFrame, ratio: str) -> pd.DataFrame:
 def _headline(outcome: Outcome) -> tuple[str, dict[str, float]]:
     """A scenario's main step, and its figures."""
     if (posterior := outcome.posterior) is not None:
-        return "sample", posterior._summary()["median"][list(posterior._shown)].to_dict()
+        return "sample", display_of(posterior).table["median"][list(display_of(posterior).shown)].to_dict()
     if (fit := outcome.fit) is not None and np.isfinite(fit.nll):
-        return "fit", {"nll": fit.nll, "aic": fit.aic} | {name: fit.estimates[name] for name in fit._shown}
+        return "fit", {"nll": fit.nll, "aic": fit.aic} | {name: fit.estimates[name] for name in display_of(fit).shown}
     return "", {}
 
 
@@ -133,7 +135,7 @@ def overview(
             figures |= {
                 f"{key}, 5% bound": value
                 for key, value in outcome.bounds.bounds[0.05].items()
-                if key in outcome.bounds._shown
+                if key in display_of(outcome.bounds).shown
             }
         theirs = published_for(published, name, step)["value"]
         cells = {
@@ -142,7 +144,7 @@ def overview(
         basis = {"sample": "median", "fit": "fit", "": "no result"}[step]
         rows[name] = {"trusted": trusted[name], "basis": basis} | (cells if for_people else figures)
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scenario"))
-    order = ["trusted", "basis", "nll", "aic", *outcomes[0].model._scenario.settings.run.show, *table]
+    order = ["trusted", "basis", "nll", "aic", *scenario_of(outcomes[0].model).settings.run.show, *table]
     return table[[name for name in dict.fromkeys(order) if name in table]]
 
 
@@ -151,7 +153,7 @@ def all_bounds(outcomes: list[Outcome]) -> dict[str, pd.DataFrame]:
     rows: dict[str, dict[str, dict[str, float]]] = {}
     for outcome in outcomes:
         if (made := outcome.bounds) is not None:
-            for name in (name for name in made.bounds[0.05] if name in (made.name, *made._shown)):
+            for name in (name for name in made.bounds[0.05] if name in (made.name, *display_of(made).shown)):
                 row = {f"{100 * level:g}%": found[name] for level, found in made.bounds.items()}
                 row |= dict(
                     zip(("5%, Monte Carlo low", "5%, Monte Carlo high"), made.intervals[0.05][name], strict=True)

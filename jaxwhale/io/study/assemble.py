@@ -1,13 +1,14 @@
 """Put the sections of one scenario together, and check them against each other."""
 
+import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxwhale.advice.projection import Plan
 from jaxwhale.errors import InputError
 from jaxwhale.io.study import dynamics as dynamics_sections
 from jaxwhale.io.study import fields, observations
@@ -21,10 +22,12 @@ from jaxwhale.io.study.checks import (
     outline_of,
 )
 from jaxwhale.io.study.fields import Reading
-from jaxwhale.io.study.parameters import Free, TargetSection, build_parameters, read_parameters
+from jaxwhale.io.study.parameters import TargetSection, build_parameters, read_parameters
 from jaxwhale.io.study.plausibility import repeated_tables, unusual_observations, unusual_settings
 from jaxwhale.io.study.probe import probe_dynamics, probe_observation
 from jaxwhale.io.study.recaptures import CaptureRecaptureSection, TagsSection
+from jaxwhale.io.study.recipe import Recipe
+from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.io.study.schema import ProcessErrorSection, StudySection
 from jaxwhale.io.study.sex_ratio import SexRatioSection
 from jaxwhale.io.study.sources import Context, Files
@@ -46,20 +49,12 @@ OBSERVATION_KINDS: dict[str, type[observations.ObservationSection]] = {
 _MOST_NESTED = 4
 
 
-@dataclass(frozen=True)
-class Scenario:
-    settings: StudySection
-    assessment: Assessment
-    plan: Plan
-    free: dict[str, Free]
-    names: tuple[str, ...]  # of everything that is estimated, in the order to show it
-    components: tuple[str, ...]  # of abundance
-    warnings: tuple[str, ...]
-    understood: tuple[str, ...]
-
-
-def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str, float]) -> Scenario:
-    reading = Reading(source)
+def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]) -> Scenario:
+    """`folder` holds the files that the recipe lacks. `more_inputs` are hashes of further files, such as the study."""
+    raw, fix, files, reading = recipe.settings, recipe.fix, Files(folder, recipe.files), Reading(recipe.source)
+    for name, value in fix.items():
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise reading.error(f"fixed value of {name}", f"expected a number, but found {value!r}.")
     with reading.collecting():
         reading.parse(StudySection, raw, "")
     try:  # without any unknown keys, so that they do not hide the problems further down
@@ -137,8 +132,19 @@ def assemble(raw: Mapping[str, Any], files: Files, source: str, fix: Mapping[str
         *context.understood,
         *(line for observation in seen for line in outline_of(observation)),
     ]
-    notices = (tuple(dict.fromkeys(context.warnings)), tuple(outline))
-    return Scenario(study, jax.device_put(assessment), plan, free, names, tuple(components), *notices)
+    return Scenario(
+        recipe=recipe,
+        files=files,
+        inputs={name: hashlib.sha256(content).hexdigest() for name, content in recipe.files.items()} | {**more_inputs},
+        settings=study,
+        assessment=jax.device_put(assessment),
+        plan=plan,
+        free=free,
+        names=names,
+        components=tuple(components),
+        warnings=tuple(dict.fromkeys(context.warnings)),
+        understood=tuple(outline),
+    )
 
 
 def _parse_all(

@@ -1,0 +1,39 @@
+"""One scenario of a study, read and checked. Inside the package, this stands for the model."""
+
+from dataclasses import dataclass
+
+from jaxwhale.advice.projection import Plan
+from jaxwhale.io.study.parameters import Free
+from jaxwhale.io.study.recipe import Recipe
+from jaxwhale.io.study.schema import StudySection
+from jaxwhale.io.study.sources import Files
+from jaxwhale.model.assessment import Assessment
+
+SYNTHETIC = "Synthetic data: no figure here is a statement about real whales."
+
+
+@dataclass(frozen=True)
+class Scenario:
+    recipe: Recipe
+    files: Files
+    inputs: dict[str, str]  # the SHA-256 of each file
+    settings: StudySection
+    assessment: Assessment
+    plan: Plan
+    free: dict[str, Free]
+    names: tuple[str, ...]  # of everything that is estimated, in the order to show it
+    components: tuple[str, ...]  # of abundance
+    warnings: tuple[str, ...]
+    understood: tuple[str, ...]
+
+    @property
+    def years(self) -> range:
+        return range(self.assessment.first_year, self.assessment.last_year + 1)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (SYNTHETIC,) * self.settings.synthetic + self.settings.notes
+
+    @property
+    def has_priors(self) -> bool:
+        return bool(self.free) and all(entry.stated_prior for entry in self.free.values())
