@@ -223,7 +223,7 @@ def test_bad_rows_are_named_and_can_be_skipped(row, cause):
         ("1987,3\nyear,catch\n1988,4\n", "above the header"),
         ("year,catch,Catch\n1988,4,5\n", "could both be 'catch'"),
         ("year,count\n1988,4\n", 'columns = { catch = "count" }'),
-        ("year,catch (thousands)\n1988,4\n", 'columns = { catch = "catch (thousands)" }'),
+        ("year,catch (thousands)\n1988,4\n", "not in plain units"),
         ("year,catch,note\n1988,1,024,\n1989,5,\n", "'1,024' may be one number"),
         ("year,catch,note\n1988,1,024\n1989,5\n", "'1,024' may be one number"),
         ("year,catch\n1988,1,024\n1989,2,048\n", "more cells"),

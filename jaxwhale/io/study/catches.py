@@ -9,12 +9,38 @@ from pydantic import Field, model_validator
 from jaxwhale.errors import suggestion
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.fields import Section, exactly_one, label_key
-from jaxwhale.io.study.sources import SEX_LABELS, Context, TableSection, positions, refuse_rows, year_ranges
+from jaxwhale.io.study.sources import (
+    AREA_ADVICE,
+    SEX_LABELS,
+    Context,
+    TableSection,
+    no_area,
+    positions,
+    refuse_rows,
+    year_ranges,
+)
 from jaxwhale.io.tables import Column, Table
 from jaxwhale.model.catches import CatchSeries
 
 FemaleShare = Annotated[float, Field(ge=0, le=1, strict=True)]
 _UNKNOWN_SEX = {"u": "unknown", "unknown": "unknown"}
+_FLEET = Column(
+    "fleet",
+    "label",
+    required=False,
+    tells_apart=True,
+    aliases=("fishery", "nation", "country", "gear", "operation", "expedition", "station", "vessel", "month"),
+    advice="If they are different whales, add them up, or name the column that tells them apart with "
+    '`columns = { fleet = "..." }`; if they are rival figures for the same whales, choose with `where`.',
+)
+_CATCH = Column(
+    "catch",
+    "number",
+    sign="non-negative",
+    aliases=("catches",),
+    additive=True,
+    akin=r"catch|\b(lost|struck|strikes?|landed|landings|removals|total|pelagic|shore|coastal|illegal|unreported)\b",
+)
 
 
 class Period(Section):
@@ -43,11 +69,13 @@ class CatchSection(TableSection):
         grounds = {ground: ground for ground in context.dynamics.grounds}
         columns = [
             Column("year", "year", aliases=("season",)),
-            Column("area", "label", required=False, choices=grounds, aliases=("stock", "ground")),
+            Column("area", "label", required=False, choices=grounds, aliases=("stock", "ground"), advice=AREA_ADVICE),
             Column("sex", "label", required=False, choices=SEX_LABELS | _UNKNOWN_SEX),
+            _FLEET,
             *(
-                Column(name, "number", sign="non-negative", aliases=("catches",) * (name == "catch"))
-                for name in amounts
+                [_CATCH]
+                if self.position is None
+                else [Column(a, "number", sign="non-negative", additive=True) for a in amounts]
             ),
         ]
         table = context.read(self, columns, ("year", "area", "sex"), "catch" if self.position is None else None)
@@ -60,7 +88,8 @@ class CatchSection(TableSection):
             context.warnings.append(
                 f"{table.name} has no row for {year_ranges(absent)}: the catch is taken as zero there."
             )
-        low, *high = (self._grid(table, amount, context, place) for amount in amounts)
+        grounds_by_row = self._grounds(table, context, place)
+        low, *high = (self._grid(table, amount, grounds_by_row, context, place) for amount in amounts)
         periods = self.periods or ()
         multipliers = [period.multiplier for period in periods] if self.multiplier is None else [self.multiplier]
         total = " to ".join(f"{grid.sum():,.10g}" for grid in (low, *high))
@@ -79,17 +108,24 @@ class CatchSection(TableSection):
         arrays: dict[str, Any] = {"low": low, "high": high[0] if high else None, "periods": numbers}
         return CatchSeries(position=self.position, multipliers=tuple(multipliers), **arrays)
 
-    def _grid(self, table: Table, amount: str, context: Context, place: str) -> np.ndarray:
+    def _grounds(self, table: Table, context: Context, place: str) -> np.ndarray:
         dynamics, reading = context.dynamics, context.reading
         if self.area is not None and self.area not in dynamics.grounds:
             raise reading.error(
                 f"{place}.area", f"unknown area '{self.area}'. {suggestion(self.area, dynamics.grounds)}"
             )
-        if "area" in table and self.area is not None:
-            raise reading.error(f"{place}.area", f"{table.name} has an area column too. Keep one of the two.")
-        if "area" not in table and self.area is None and len(dynamics.grounds) > 1:
-            raise reading.error(place, f"{table.name} has no area column. Add one, or set area.")
-        areas = table["area"] if "area" in table else np.full(len(table), self.area or dynamics.grounds[0], object)
+        if self.area is None:
+            if "area" not in table and len(dynamics.grounds) > 1:
+                raise reading.error(place, no_area(table, dynamics.grounds))
+            return table["area"] if "area" in table else np.full(len(table), dynamics.grounds[0], object)
+        if "area" in table:
+            others = {label_key(name) for name in (*context.members, *dynamics.grounds)} - {label_key(self.area)}
+            moved = [x for x in dict.fromkeys(table["area"]) if others.intersection(map(label_key, x.split("+")))]
+            context.override_area(table, self.area, moved, place, self.chooses_areas)
+        return np.full(len(table), self.area, object)
+
+    def _grid(self, table: Table, amount: str, areas: np.ndarray, context: Context, place: str) -> np.ndarray:
+        dynamics, reading = context.dynamics, context.reading
         shares = np.ones((len(table), 1))
         if dynamics.sexed:
             sexes = table["sex"] if "sex" in table else np.full(len(table), "unknown")
@@ -97,7 +133,8 @@ class CatchSection(TableSection):
             if "sex" not in table and len(unused) > 1:
                 cause = (
                     f"{table.name} has the columns {' and '.join(unused)}, which are not used beside a column of "
-                    "total catch. Remove that column to use them."
+                    "total catch. To use them, put any whales of unrecorded sex in a column 'unknown', and leave the "
+                    "total out with `skip_columns`."
                 )
                 if self.female_share is None:
                     raise reading.error(place, cause)

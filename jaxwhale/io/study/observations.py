@@ -1,6 +1,7 @@
 """The [observations.NAME] sections for surveys, indices and a user's own distribution."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -9,14 +10,45 @@ from pydantic import Field, model_validator
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.fields import for_each, label_key
-from jaxwhale.io.study.sources import Context, TableSection, positions, refuse_rows
+from jaxwhale.io.study.sources import Context, TableSection, positions, refuse_rows, year_ranges
+from jaxwhale.io.study.uncertainty import ERROR_COLUMNS, ErrorsTable, Uncertainty, with_errors
 from jaxwhale.io.tables import Column, Table, TableOptions, read_matrix
 from jaxwhale.observations.abundance import Abundance, correlation_by_year
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.custom import Custom
 
-YEAR = Column("year", "year")
+YEAR = Column("year", "year", aliases=("season",))
 SERIES = Column("series", "label", required=False)
+_SURVEY = Column(
+    "survey",
+    "label",
+    required=False,
+    tells_apart=True,
+    aliases=("platform", "vessel", "cruise", "month", "date", "replicate"),
+    advice="If a year is mistyped, correct it. If each is an independent estimate of the whole area, set "
+    "`several_a_year = true`. Estimates of parts of the area need an `area` each, or adding up into one; of two "
+    "analyses of one survey, choose one.",
+)
+_PLAIN_CV = Column("cv", "cv", required=False, allow_missing=True, sign="positive")
+_AKIN = r"\b(est|estimat\w*|abund\w*|n ?hat|pop\w*|whales|animals|individuals|density|(un)?corrected|revised|{})\b"
+_ESTIMATE = Column(
+    "estimate",
+    "number",
+    allow_missing=True,
+    sign="positive",
+    aliases=("abundance", "nhat"),
+    weak_aliases=("n",),
+    akin=_AKIN.format(r"total|best|mean|median|n \w+|n(est|tot|corr)\w*"),
+)
+_INDEX = Column(
+    "value",
+    "number",
+    allow_missing=True,
+    sign="positive",
+    aliases=("cpue", "estimate"),
+    weak_aliases=("index",),
+    akin=_AKIN.format(r"[cs]pue|rate|standardi[sz]ed"),
+)
 
 
 class ObservationSection(TableSection):
@@ -45,14 +77,33 @@ class AbundanceSection(ObservationSection):
     variance: Literal["cv^2", "ln(1+cv^2)"] = "cv^2"
     sigma: fields.PositiveByLabel | None = None
     additional_variance: fields.NonNegativeByLabel | None = None
+    errors: ErrorsTable | None = None
+    ci_level: Annotated[float, Field(ge=0.5, lt=1, strict=True)] | None = None
+    ci_shape: Literal["lognormal", "symmetric"] | None = None
+    several_a_year: Annotated[bool, Field(strict=True)] = False
 
-    def read(self, context: Context, value: Column) -> Table:
-        cv = Column("cv", "cv", required=False, allow_missing=True, sign="positive")
-        columns = [YEAR, SERIES, context.area_column(), value, *([cv] if self.sigma is None else [])]
-        table = context.without_missing(context.read(self, columns, ("series", "area", "year"), value.name), value.name)
-        if "cv" in table:
-            refuse_rows(table, np.isnan(table["cv"]), "the CV is empty. Fill it in, or remove the row.")
-        return table
+    def read(self, context: Context, value: Column, place: str, measures: Sequence[Column] = ERROR_COLUMNS) -> Table:
+        """With the column `log_variance` if the rows have errors of their own."""
+        if self.sigma is not None and self.errors is not None:
+            raise context.reading.error(place, "give `sigma` or `errors`, not both.")
+        own = self.sigma is None and self.errors is None
+        columns = [YEAR, SERIES, context.area_column(), _SURVEY, value, *(measures if own else ())]
+        # With the value in the key, only a row that was pasted twice is a duplicate.
+        key = ("series", "area", "year", *[value.name] * self.several_a_year)
+        table = context.without_missing(context.read(self, columns, key, value.name), value.name)
+        if not self.several_a_year and (years := _repeated_years(table, ("series", "area"))):
+            context.warnings.append(
+                f"{table.name}: the rows of {years} are each taken as an independent estimate of the whole area, "
+                "and are not added up. To confirm that, set `several_a_year = true`."
+            )
+        chosen = set(self.columns)
+        if self.errors is not None:
+            table = with_errors(table, self.errors, self, columns[:3], value.name, context)
+            chosen = {self.errors.measure}
+        if self.sigma is not None:
+            return table
+        uncertainty = Uncertainty(table, value.name, chosen, self.ci_level, self.ci_shape, context)
+        return uncertainty.with_log_variance(self.variance)
 
     def abundance(
         self, rows: dict[str, Any], areas: np.ndarray, table: Table, q: Any, context: Context
@@ -62,9 +113,7 @@ class AbundanceSection(ObservationSection):
         def by_series(key: str, setting: Any) -> tuple | None:
             return None if setting is None else for_each(setting, rows["labels"], context.reading, f"{place}.{key}")
 
-        variance = None
-        if "cv" in table:
-            variance = table["cv"] ** 2 if self.variance == "cv^2" else np.log1p(table["cv"] ** 2)
+        variance = table.columns.get("log_variance")
         sigma = by_series("sigma", self.sigma)
         if sigma is not None and not any(isinstance(entry, str) for entry in sigma):
             variance, sigma = np.array(sigma)[rows["series"]] ** 2, None
@@ -84,13 +133,22 @@ class SurveySection(AbundanceSection):
 
     def build(self, name: str, context: Context) -> Observation:
         place = f"observations.{name}"
-        value = Column("estimate", "number", allow_missing=True, sign="positive", aliases=("abundance", "n"))
-        table = self.read(context, value)
-        if "cv" not in table and self.sigma is None:
+        table = self.read(context, _ESTIMATE, place)
+        if "log_variance" not in table and self.sigma is None:
             raise context.reading.error(
-                place, f"{table.name} has no cv column. Add one, map it in 'columns', or set sigma."
+                place,
+                f"{table.name} has no cv column. Add one, or say in `columns` what another column holds: `cv`, `se` "
+                "(a standard error in the unit of the estimate), `log_se`, or the limits `lower` and `upper`, each in "
+                "a column of its own. If the errors are not known, set `sigma`.",
             )
-        areas = context.row_areas(table, self.area, place)
+        areas = context.row_areas(table, self.area, place, self.chooses_areas)
+        if self.area is not None and "area" in table and not self.several_a_year:
+            cause = (
+                "{} has estimates for several areas, and `area` would make each an estimate of the whole. If they are "
+                "parts, add them up into one row; if each covers the whole, set `several_a_year = true`."
+            )
+            mixed = [len(set(table["area"][table["year"] == year])) > 1 for year in table["year"]]
+            refuse_rows(table, np.array(mixed), cause, table["year"])
         labels = areas if "area" in table else np.full(len(table), name, object)
         if "series" in table:
             labels = table["series"] + ", " + areas if len(set(areas)) > 1 else table["series"]
@@ -104,22 +162,18 @@ class IndexSection(AbundanceSection):
 
     def build(self, name: str, context: Context) -> Observation:
         place = f"observations.{name}"
-        value = Column("value", "number", allow_missing=True, sign="positive", aliases=("cpue", "index", "estimate"))
-        table = self.read(context, value)
-        areas = context.row_areas(table, self.area, place)
-        labels = (
-            table["series"]
-            if "series" in table
-            else areas
-            if len(set(areas)) > 1
-            else np.full(len(table), name, object)
-        )
+        # A covariance holds the errors, so only a CV, which would contradict it, is looked for.
+        table = self.read(context, _INDEX, place, ERROR_COLUMNS if self.covariance is None else [_PLAIN_CV])
+        areas = context.row_areas(table, self.area, place, self.chooses_areas)
+        # The table's own areas keep a q each, also where `area` overrides them.
+        places = table.columns.get("area", areas)
+        labels = table.columns.get("series", places if len(set(places)) > 1 else np.full(len(table), name, object))
         rows = self.rows(name, labels, table["year"], table["value"])
         settings = self.abundance(rows, areas, table, self.q, context)
         if self.covariance is not None:
-            if self.sigma is not None or self.additional_variance is not None or "cv" in table:
+            if self.sigma is not None or self.additional_variance is not None or "log_variance" in table:
                 raise context.reading.error(
-                    place, "with a covariance, give no cv column, sigma or additional_variance."
+                    place, "with a covariance, give no cv column, errors, sigma or additional_variance."
                 )
             repeats = np.unique(np.c_[rows["series"], rows["years"]], axis=0, return_inverse=True)[1].ravel()
             refuse_rows(table, np.bincount(repeats)[repeats] > 1, "with a covariance, a series has one value a year.")
@@ -135,6 +189,12 @@ class IndexSection(AbundanceSection):
                 cause = f"series '{label}' has {count} values, and needs {least} for what is estimated from it."
                 raise InputError(f"{table.name}: {cause} Leave it out with 'where', or set q and sigma.")
         return index
+
+
+def _repeated_years(table: Table, within: Sequence[str]) -> str:
+    counts = Counter(zip(*(table[name] for name in ("year", *within) if name in table), strict=True))
+    years = sorted({key[0] for key, count in counts.items() if count > 1})
+    return year_ranges(years) if years else ""
 
 
 def _read_covariance(options: TableOptions, labels: tuple[str, ...], context: Context) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What the sections of a study need in order to read their tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,22 @@ from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.dynamics import ALL
 from jaxwhale.io.study.fields import Reading, Section, label_key
-from jaxwhale.io.tables import Column, Table, TableOptions, frame_to_csv, read_bytes, read_table
+from jaxwhale.io.tables import Column, Table, TableOptions, frame_to_csv, read_bytes, read_table, stored_name
+from jaxwhale.io.tables.report import listing, quote
+from jaxwhale.io.tables.spelling import fold_header
 
 SEX_LABELS = {spelling: sex for sex in SEXES for spelling in (sex, sex[0], f"{sex}s")}
+AREA_ADVICE = "If the rows all lie in one area of the model under another name, set `area` in the section."
 _MOST_ROWS_NAMED = 10
 
 
 class TableSection(TableOptions, Section):
     years: fields.Years | None = None  # keep only these
+
+    @property
+    def chooses_areas(self) -> bool:
+        names = ("area", "stock", "ground", str(self.columns.get("area", "area")))
+        return not set(map(fold_header, names)).isdisjoint(map(fold_header, self.where))
 
 
 @dataclass
@@ -38,15 +46,17 @@ class Files:
         return self.contents[name]
 
     def frozen(self, settings: Any, place: str = "") -> Any:
-        """`settings` with each DataFrame stored as a CSV file, so that later edits to it change nothing."""
+        """`settings` with each DataFrame or Series stored as a CSV file, so that later edits to it change nothing."""
         if not isinstance(settings, Mapping):
             return settings
         settings = {key: self.frozen(value, f"{place}.{key}".lstrip(".")) for key, value in settings.items()}
         if isinstance(settings.get("table"), Path):
             settings["table"] = str(settings["table"])
-        if isinstance(frame := settings.get("table"), pd.DataFrame):
-            name = f"{place} (DataFrame)"
-            self.contents[name] = frame_to_csv(frame)
+        if isinstance(settings.get("skip_rows"), range):
+            settings["skip_rows"] = list(settings["skip_rows"])
+        if isinstance(frame := settings.get("table"), pd.DataFrame | pd.Series):
+            name = stored_name(frame, place)
+            self.contents[name] = frame_to_csv(frame, name)
             settings = {"decimal": ".", **settings, "table": name, "delimiter": ",", "encoding": "utf-8"}
         return settings
 
@@ -70,7 +80,15 @@ class Context:
 
     def area_column(self, name: str = "area", *, required: bool = False) -> Column:
         choices = {label: label for label in self.members}
-        return Column(name, "label", required=required, choices=choices, sums=True, aliases=("stock", "ground"))
+        return Column(
+            name,
+            "label",
+            required=required,
+            choices=choices,
+            sums=True,
+            aliases=("stock", "ground"),
+            advice=AREA_ADVICE,
+        )
 
     def area_weights(self, label: str | None, place: str) -> np.ndarray:
         """1 for each area that the label, or the sum of labels, covers."""
@@ -82,15 +100,32 @@ class Context:
             covered += members[label_key(part)]
         return np.isin(self.dynamics.areas, covered).astype(float)
 
-    def row_areas(self, table: Table, area: str | None, place: str) -> np.ndarray:
-        """The area label of each row, from its column or else from the section's `area`."""
-        if "area" in table and area is not None:
-            raise self.reading.error(f"{place}.area", f"{table.name} has an area column too. Keep one of the two.")
-        if "area" not in table and area is None and len(self.dynamics.areas) > 1:
+    def row_areas(self, table: Table, area: str | None, place: str, chosen: bool = False) -> np.ndarray:
+        """The area label of each row: the section's `area`, or else its column's. `chosen`: `where` lists areas."""
+        if area is None:
+            if "area" not in table and len(self.dynamics.areas) > 1:
+                raise self.reading.error(place, no_area(table, self.members))
+            return table["area"] if "area" in table else np.full(len(table), ALL, object)
+        if "area" in table:
+            target = self.area_weights(area, f"{place}.area")
+            known = [x for x in dict.fromkeys(table["area"]) if all(part in self.members for part in x.split("+"))]
+            moved = [label for label in known if (self.area_weights(label, place) != target).any()]
+            self.override_area(table, area, moved, place, chosen)
+        return np.full(len(table), area, object)
+
+    def override_area(self, table: Table, area: str, moved: list[str], place: str, chosen: bool) -> None:
+        """Say that `area` replaces the table's column. `moved` are its labels that name another area of the model."""
+        labels = list(dict.fromkeys(table["area"]))
+        shown = listing(map(quote, labels))
+        if moved and len(labels) > 1 and not chosen:
             raise self.reading.error(
-                place, f"{table.name} has no area column. Add one, or set area (perhaps to 'all')."
+                f"{place}.area",
+                f"{table.name} has rows for {shown}, so area = '{area}' could pick rows or move them all there. "
+                "To keep each row in its own area, remove this key, and pick rows with `where = { area = [...] }`. "
+                f"To move rows to '{area}', keep the key and list their areas in that `where`.",
             )
-        return table["area"] if "area" in table else np.full(len(table), area or ALL, object)
+        told = self.warnings if moved or len(labels) > 1 else self.understood
+        told.append(f"{place}: the rows of {table.name} for {shown} all count for '{area}', as `area` says.")
 
     def weights_by_row(self, labels: np.ndarray, place: str) -> np.ndarray:
         weights = {label: self.area_weights(label, f"{place}.area") for label in set(labels)}
@@ -105,6 +140,8 @@ class Context:
     ) -> Table:
         """The table, within the section's years. Rows outside the model's years are refused."""
         name = str(section.table)
+        if getattr(section, "area", None) is not None:
+            columns = [replace(column, other_labels=True) if column.name == "area" else column for column in columns]
         table = read_table(self.files.get(name), name, section, columns, key=key, value=value)
         year_columns = [column.name for column in columns if column.kind == "year"]
         if section.years is not None:
@@ -116,13 +153,14 @@ class Context:
         first, last = self.years
         for column in year_columns:
             cause = (
-                f"{column} {{}} is outside the model's years, {first} to {last}. Correct it, widen the study's "
-                "'years', or set 'years' in this table's section to leave such rows out."
+                f"{column} {{}} is outside the model's years, {first} to {last}. Correct it, or widen the study's "
+                "'years'. Only if the model is to know nothing of such rows, set 'years' in this table's section."
             )
             refuse_rows(table, (table[column] < first) | (table[column] > last), cause, table[column])
         if not len(table):
             raise InputError(f"{name}: no rows are left to use.")
         self.understood.append("; ".join([f"{name}: {len(table)} rows", *table.notes]))
+        self.warnings += table.warnings
         return table
 
     def without_missing(self, table: Table, column: str) -> Table:
@@ -137,6 +175,20 @@ class Context:
                 f"{table.name}: {missing.sum()} empty '{column}' cells are taken as missing (rows {listed})."
             )
         return rows_of(table, ~missing)
+
+
+def no_area(table: Table, areas: Collection[str]) -> str:
+    """Setting `area` is no remedy for a table that gives areas in some other way."""
+    known = set(map(label_key, areas))
+    if unused := [quote(header) for header in table.ignored if label_key(header) in known]:
+        return (
+            f"{table.name} has no area column, and {listing(unused)} is not used beside a column for all areas. "
+            "If they hold all the whales, leave that column out with `skip_columns`."
+        )
+    return (
+        f"{table.name} has no area column. Add one, or name its header in `columns`. "
+        f"If every row is of the same area, set `area` to one of {listing(areas)}."
+    )
 
 
 def rows_of(table: Table, keep: np.ndarray) -> Table:

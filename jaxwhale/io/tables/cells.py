@@ -1,37 +1,28 @@
 """One cell to one value."""
 
 import math
-import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from jaxwhale.errors import suggestion
-from jaxwhale.io.tables.grid import Stored, Unusable
+from jaxwhale.io.tables.grid import Unusable
 from jaxwhale.io.tables.labels import Labels
 from jaxwhale.io.tables.notation import Notation, looks_numeric, plain
 from jaxwhale.io.tables.report import Report, quote
 from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.spelling import fold_label, is_missing, is_total
+from jaxwhale.io.tables.years import is_span, parse_season, parse_year
 
 # Above this, a bare CV is more likely a percentage than a fraction.
 LARGEST_PLAIN_CV = 3.0
 
-Value = int | float | str
+_NOT_DATA = "Only if the row is not data, leave it out with `skip_rows`."
 
-_YEAR = re.compile(r"([0-9]{1,4})(?:[.,]0+)?")
-_GROUPED_YEAR = re.compile(r"(1[.,' ][5-9]|2[.,' ][0-2])[0-9]{2}")
+Value = int | float | str
 
 
 class BadCell(Exception):
     """The cause and the remedy; the caller knows the place."""
-
-
-def parse_year(cell: str) -> int | None:
-    text = plain(cell)
-    # A number format applied to a whole sheet also groups the digits of years.
-    if not isinstance(cell, Stored) and _GROUPED_YEAR.fullmatch(text):
-        return int(text[0] + text[2:])
-    return int(match[1]) if (match := _YEAR.fullmatch(text)) else None
 
 
 @dataclass
@@ -45,10 +36,14 @@ class CellReader:
     largest_cv: float = LARGEST_PLAIN_CV
     vouched: Collection[str] = ()
     """Folded free labels that the user asked for by name, so that they may be 'Total' or 'NA'."""
+    season_year: str | None = None
+    among_fractions: bool = False
+    """Other cells of this column of CVs are below 1, so that no one unit suits all."""
     labels: Labels = field(init=False)
 
     def __post_init__(self) -> None:
         self.labels = Labels(self.column)
+        self._others = Labels(replace(self.column, choices=None))
         self._seen: dict[tuple[type, str], Value] = {}
 
     def read(self, cell: str, row: int, header: str) -> Value | None:
@@ -67,12 +62,22 @@ class CellReader:
     def _missing(self, cell: str) -> BadCell:
         cause = f"{quote(cell)} marks a missing value" if cell else "the cell is empty"
         zero = " (0 if there were none)" if self.column.kind == "number" and self.column.sign == "non-negative" else ""
-        return BadCell(f"{cause}. Fill it in{zero}, or leave the row out with `skip_rows`.")
+        return BadCell(f"{cause}. Fill it in{zero}. {_NOT_DATA}")
 
     def _year(self, cell: str) -> Value:
         if is_missing(cell):
             raise self._missing(cell)
-        if (year := parse_year(cell)) is None:
+        if (year := parse_year(cell, self.season_year)) is None:
+            if season := parse_season(cell):
+                raise BadCell(
+                    f"{quote(cell)} is not a year but a season. It counts as {season[0]} with "
+                    f'`season_year = "first"` and as {season[1]} with `season_year = "second"`. Set one.'
+                )
+            if is_span(cell):
+                raise BadCell(
+                    f"{quote(cell)} is not a year or one season. If it spans several years, give an estimate the one "
+                    "year that it refers to, and share a catch or a count among the years."
+                )
             raise BadCell(f"{quote(cell)} is not a year. Type one whole year, such as 1988.")
         if self.column.years is not None:
             first, last = self.column.years
@@ -95,9 +100,11 @@ class CellReader:
             raise BadCell(f"{quote(cell)} looks like a total of other rows. Leave it out with `skip_rows`.{keep}")
         if label is not None:
             return label
+        if self.column.other_labels:
+            return self._others.find(cell) or cell
         known = list(self.labels.spellings())
         sums = " Join different labels with '+'." if self.column.sums and "+" in cell else ""
-        hint = self.report.hint_for(cell, *known)
+        hint = f" {self.column.advice}".rstrip() + self.report.hint_for(cell, *known)
         raise BadCell(f"{quote(cell)} is not a known {self.column.name}. {suggestion(cell[:100], known)}{sums}{hint}")
 
     def _number(self, cell: str) -> Value:
@@ -116,18 +123,18 @@ class CellReader:
             if looks_numeric(cell) and self.notation.decimal:
                 raise BadCell(
                     f"{quote(cell)} is not a number with the decimal mark '{self.notation.decimal}' "
-                    f"({self.notation.basis}). Retype it without separators."
+                    f"({self.notation.basis}). Retype it with that mark, and no thousands separator."
                 )
-            raise BadCell(f"{quote(cell)} is not a number. Type the number alone, without units or marks.")
+            raise BadCell(f"{quote(cell)} is not a number. Type one number, in full and in the unit of the other rows.")
         [value] = readings
         if not math.isfinite(value):
             raise BadCell(f"{quote(cell)} is too large to be a number. Correct it.")
         if not is_cv and plain(cell).endswith("%"):
-            raise BadCell(f"{quote(cell)} is a percentage, which only a CV may be. Type a plain number.")
+            raise BadCell(f"{quote(cell)} is a percentage, which only a CV may be. Type the amount itself.")
         if value <= 0 and self.column.sign == "positive":
             raise BadCell(f"{quote(cell)} must be above zero. Correct it, or leave the row out with `skip_rows`.")
         if value < 0 and (is_cv or self.column.sign == "non-negative"):
-            raise BadCell(f"{quote(cell)} cannot be negative. Correct it, or leave the row out with `skip_rows`.")
+            raise BadCell(f"{quote(cell)} cannot be negative. Correct it. {_NOT_DATA}")
         if is_cv and self.cv_unit is None:
             self._check_unit(cell, value)
         return value + 0.0  # no negative zero
@@ -139,7 +146,16 @@ class CellReader:
                     f'{quote(cell)} is a CV of {value:g}. Correct it, or confirm with `cv_unit = "fraction"`.'
                 )
         elif value > self.largest_cv:
-            raise BadCell(
-                f"a CV of {quote(cell)} is ambiguous. "
-                f'Set `cv_unit = "percent"` if it means {value:g}%, or `cv_unit = "fraction"` if {value * 100:g}%.'
-            )
+            if self.among_fractions:
+                remedy = (
+                    f"Others look like fractions, and `cv_unit` applies to all: if it means {value:g}%, type the %."
+                )
+                remedy += f' If it means {value * 100:g}%, set `cv_unit = "fraction"`.'
+            elif value > 100 * LARGEST_PLAIN_CV:
+                remedy = "It is too large even for a percentage. Correct it."
+            else:
+                remedy = (
+                    f'Set `cv_unit = "percent"` if it means {value:g}%, or `cv_unit = "fraction"` if {value * 100:g}%.'
+                )
+            se = " If the column holds standard errors, name it as `se` in `columns`." * self.column.is_error
+            raise BadCell(f"a CV of {quote(cell)} is ambiguous. {remedy}{se}")

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Collection, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 from jaxwhale.io.tables.grid import Grid, Row
 from jaxwhale.io.tables.limits import MAX_COLUMNS, MAX_HEADER_ROW, check_size
@@ -18,6 +19,14 @@ _DECLARATION = re.compile(r'"?sep=([^\r\n"])"?[,;\t ]*(\r\n|\r|\n)', re.IGNORECA
 _END = "\0"
 
 
+class _Evidence(NamedTuple):
+    """For a delimiter: the most wanted headers in one line, the cells that are numbers, and the lines that split."""
+
+    names: int
+    numbers: int
+    lines: int
+
+
 def split(text: str, delimiter: str | None, headers: Collection[str], report: Report) -> Grid:
     """`headers` are the folded headers to expect, which are the best evidence of the delimiter."""
     if declared := _DECLARATION.match(text):
@@ -27,6 +36,10 @@ def split(text: str, delimiter: str | None, headers: Collection[str], report: Re
     check_size(report.name, rows=max(text.count("\n"), text.count("\r")))
     delimiter = delimiter or _detect(text, headers)
     report.notes.append(f"delimiter {_NAMES.get(delimiter, repr(delimiter))}")
+
+    if delimiter == " ":
+        # Whoever lines columns up by eye cannot see which gaps are tabs.
+        text = text.replace("\t", " ")
 
     rows = []
     number = cells = 0
@@ -65,16 +78,31 @@ def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
 def _detect(text: str, headers: Collection[str]) -> str:
     lines = list(islice(filter(str.strip, io.StringIO(text[:200_000], newline=None)), MAX_HEADER_ROW + 50))
 
-    def evidence(delimiter: str) -> tuple[int, int, int]:
+    def split_by(delimiter: str) -> list[list[str]]:
         # Line by line, so that one stray quote cannot hide the rest.
-        records = (next(csv.reader([line[:50_000]], delimiter=delimiter, skipinitialspace=True)) for line in lines)
-        rows = [[trim(cell) for cell in record[:100]] for record in records if len(record) > 1]
-        named = max((len({fold_header(cell) for cell in row}.intersection(headers)) for row in rows), default=0)
-        return named, sum(looks_numeric(cell) for row in rows for cell in row), len(rows)
+        texts = (line.replace("\t", " ").strip() if delimiter == " " else line for line in lines)
+        records = (next(csv.reader([line[:50_000]], delimiter=delimiter, skipinitialspace=True)) for line in texts)
+        return [[trim(cell) for cell in record[:100]] for record in records]
+
+    def named(row: list[str]) -> int:
+        return len({fold_header(cell) for cell in row}.intersection(headers))
+
+    def evidence(delimiter: str) -> _Evidence:
+        rows = [row for row in split_by(delimiter) if len(row) > 1]
+        numbers = sum(looks_numeric(cell) for row in rows for cell in row)
+        return _Evidence(max(map(named, rows), default=0), numbers, len(rows))
 
     scores = {delimiter: evidence(delimiter) for delimiter in "\t;|,"}
     best = max(scores, key=lambda delimiter: scores[delimiter])
-    # Spaces also separate the words of titles, so they are the last resort.
-    if scores[best][:2] == (0, 0) and evidence(" ")[1] >= max(len(lines) / 2, 1) and scores[best][2] < len(lines) / 2:
-        return " "
-    return best if any(scores[best]) else ","
+    ours, spaces, half = scores[best], evidence(" "), len(lines) / 2
+    # Spaces also separate the words of titles, so they win only where the other mark is a stray.
+    if spaces.numbers >= max(half, 1) and spaces.numbers > ours.numbers:
+        as_good = spaces.names >= ours.names and (best == "\t" or not ours.names)
+        if ours.lines < half and (as_good or spaces.names > ours.names):
+            return " "
+    if spaces.names > ours.names:
+        rows = split_by(" ")
+        top = max(range(len(rows)), key=lambda i: named(rows[i]))
+        if best not in lines[top] and len(rows) - top > half and len({len(row) for row in rows[top:]}) == 1:
+            return " "
+    return best if any(ours) else ","

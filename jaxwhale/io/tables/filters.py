@@ -5,22 +5,18 @@ from collections import Counter
 from collections.abc import Sequence
 
 from jaxwhale.errors import suggestion
-from jaxwhale.io.tables.cells import parse_year
 from jaxwhale.io.tables.grid import Unusable
 from jaxwhale.io.tables.header import positions_of
 from jaxwhale.io.tables.labels import Labels
 from jaxwhale.io.tables.layout import Layout
 from jaxwhale.io.tables.notation import plain
-from jaxwhale.io.tables.options import Scalar, TableOptions
+from jaxwhale.io.tables.options import Scalar, TableOptions, listed
 from jaxwhale.io.tables.report import Report, count, listing, quote
 from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.spelling import fold_header, fold_label
+from jaxwhale.io.tables.years import parse_year
 
 _SIMPLE_NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]+)?")
-
-
-def listed(values: Scalar | list[Scalar]) -> list[Scalar]:
-    return values if isinstance(values, list) else [values]
 
 
 def apply_where(layout: Layout, columns: Sequence[Column], options: TableOptions, report: Report) -> None:
@@ -33,7 +29,7 @@ def apply_where(layout: Layout, columns: Sequence[Column], options: TableOptions
         column = by_name.get(fold_header(name))
         if column is not None and column.name in spread_names:
             cells = {i: keys[column.name] for i, keys in spread.items()}
-            accepted = _accepted(name, listed(values), list(cells.values()), column, report)
+            accepted = _accepted(name, listed(values), list(cells.values()), column, options, report)
             if dropped := [layout.header.cells[i] for i in layout.spread if cells[i] not in accepted]:
                 report.notes.append(f"`where` left out {count(len(dropped), 'column')}: {listing(map(quote, dropped))}")
             layout.spread = {i: keys for i, keys in layout.spread.items() if cells[i] in accepted}
@@ -49,7 +45,7 @@ def apply_where(layout: Layout, columns: Sequence[Column], options: TableOptions
             report.fail(f"`where` names {quote(name)}, which {cause}")
         [position] = positions
         column = by_position.get(position)
-        accepted = _accepted(name, listed(values), [row.at(position) for row in body], column, report)
+        accepted = _accepted(name, listed(values), [row.at(position) for row in body], column, options, report)
         if column is not None and not column.allow_missing:
             # A blank may mean 'as above', so its row stays to be reported.
             accepted.add("")
@@ -63,11 +59,13 @@ def apply_where(layout: Layout, columns: Sequence[Column], options: TableOptions
         layout.body = [row for row in layout.body if row.at(position) in accepted]
 
 
-def _accepted(name: str, values: list[Scalar], cells: list[str], column: Column | None, report: Report) -> set[str]:
+def _accepted(
+    name: str, values: list[Scalar], cells: list[str], column: Column | None, options: TableOptions, report: Report
+) -> set[str]:
     labels = Labels(column) if column is not None and column.choices is not None else None
 
     def meaning(text: str) -> object:
-        if column is not None and column.kind == "year" and (year := parse_year(text)) is not None:
+        if column is not None and column.kind == "year" and (year := parse_year(text, options.season_year)) is not None:
             return year
         label = labels.find(text) if labels else None
         return fold_label(text) if label is None else (label,)

@@ -43,4 +43,7 @@ class Grid:
     report: Report
     delimiter: str | None = None
     sheet: str | None = None
+    origin: str | None = None
+    """'DataFrame' or 'Series', also for the stored copy of one."""
     from_frame: bool = False
+    """Given as a pandas object, whose numbers have a decimal point."""

@@ -1,18 +1,23 @@
 """Where each wanted column is in a grid, long or wide."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 
 from jaxwhale.errors import suggestion
+from jaxwhale.io.tables.error_columns import LIMITS, find_errors, pair_errors, wanted_errors
 from jaxwhale.io.tables.grid import Grid, Row, Unusable
-from jaxwhale.io.tables.header import expected_headers, find_header, locate, positions_of
+from jaxwhale.io.tables.header import expected_headers, find_header, locate, other_names, positions_of, skipped_columns
+from jaxwhale.io.tables.missing import missing_column
 from jaxwhale.io.tables.notation import looks_numeric
-from jaxwhale.io.tables.options import TableOptions
+from jaxwhale.io.tables.options import TableOptions, listed
 from jaxwhale.io.tables.report import listing, quote
+from jaxwhale.io.tables.rivals import candidates, check_rivals, doubt_about_series, numbers_rows
 from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.spelling import fold_header, is_total
-from jaxwhale.io.tables.wide import Spread, find_spreads, free_spread, names_an_error
+from jaxwhale.io.tables.totals import check_parts
+from jaxwhale.io.tables.vocabulary import names_a_scale, names_an_error
+from jaxwhale.io.tables.wide import Spread, find_spreads, free_spread
 
 
 @dataclass
@@ -20,17 +25,41 @@ class Layout:
     titles: list[Row]
     header: Row
     body: list[Row]
-    fixed: dict[str, int]
+    fixed: dict[str, int] = field(default_factory=dict)
     """Column name -> position."""
+    summed: dict[str, list[int]] = field(default_factory=dict)
+    """Column name -> the positions that add up to it."""
     spread: Spread = field(default_factory=dict)
     """Empty in a long table."""
-    ignored: tuple[str, ...] = ()
+    paired: dict[str, Mapping[int, int]] = field(default_factory=dict)
+    """Column name -> its position for each column of `spread`."""
+    apart: list[int] = field(default_factory=list)
+    """The positions that tell rows with the same key apart."""
+    secondary: set[str] = field(default_factory=set)
+    """Measures of error that only check a better one and fill its gaps, so their bad cells count as empty."""
+    set_aside: set[int] = field(default_factory=set)
+    """The positions that `where` or `skip_columns` names."""
 
     def spread_names(self) -> list[str]:
         return list(next(iter(self.spread.values()), {}))
 
     def used(self) -> set[int]:
-        return {*self.fixed.values(), *self.spread}
+        groups = (*self.summed.values(), *(pairs.values() for pairs in self.paired.values()))
+        return {*self.fixed.values(), *self.spread}.union(*groups)
+
+    def spare(self) -> list[int]:
+        taken = self.used() | self.set_aside
+        return [i for i in self.header.filled() if i not in taken]
+
+    def holding_numbers(self, positions: Iterable[int]) -> list[int]:
+        def is_number(cell: str) -> bool:
+            return isinstance(cell, Unusable) or looks_numeric(cell)
+
+        return [i for i in positions if any(is_number(row.at(i)) for row in self.body)]
+
+    def absent(self, columns: Sequence[Column], value: str | None) -> list[Column]:
+        present = {*self.fixed, *self.summed, *self.paired, *self.spread_names(), value if self.spread else None}
+        return [column for column in columns if column.name not in present and not column.tells_apart]
 
 
 def find_layout(
@@ -38,92 +67,159 @@ def find_layout(
 ) -> Layout:
     """Raises if a required column is absent; lesser problems go to the grid's report."""
     index = find_header(grid, expected_headers(columns, options))
-    header = grid.rows[index]
-    layout = Layout(grid.rows[:index], header, grid.rows[index + 1 :], locate(header, columns, options, grid.report))
-    taken = layout.used().union(*(positions_of(name, header) for name in options.where))
-    spare = {i: cell for i, cell in enumerate(header.cells) if cell and i not in taken}
-    numeric = _holding_numbers(layout, list(spare))
-    absent = [column for column in columns if column.name not in layout.fixed]
+    header, report = grid.rows[index], grid.report
+    layout = Layout(grid.rows[:index], header, grid.rows[index + 1 :])
+    skipped = skipped_columns(header, options, report)
+    layout.set_aside = skipped.union(*(positions_of(name, header) for name in options.where))
+    errors = wanted_errors(columns, options.columns)
+    # Errors are found once the values are. Only a CV can serve all the columns of a wide table.
+    late = {c.name for c in columns if c.is_error and (c.kind != "cv" or c.name not in errors)}
+    found = locate(header, layout.body, columns, options, skipped, late, report)
+    for column in columns:
+        if positions := found.get(column.name):
+            if column.tells_apart:
+                layout.apart = positions
+                layout.set_aside.update(positions)
+            elif len(positions) > 1:
+                layout.summed[column.name] = positions
+            else:
+                layout.fixed[column.name] = positions[0]
 
-    if values := next((column for column in absent if column.name == value), None):
-        keys = [column for column in absent if column.name in key]
-        spreads = find_spreads(spare, keys, values)
-        if len(spreads) > 1:
-            names = " or ".join(quote("/".join(next(iter(spread.values())))) for spread in spreads)
-            grid.report.fail(
-                f"the headers could be values of {names}. Give one of these its own column.", header.number
-            )
-        layout.spread = spreads[0] if spreads else free_spread({i: spare[i] for i in numeric}, keys)
-        if not spreads and any(c.required and c.name not in (value, *layout.spread_names()) for c in absent):
-            # Any headers can pass for free labels. With other columns missing too, they are only misnamed.
-            layout.spread = {}
-        if not layout.fixed and any(looks_numeric(cell) for i, cell in spare.items() if i not in layout.spread):
-            # A row of data in a file with no header, whose year only looks like a wide header.
-            layout.spread = {}
-        if layout.spread:
-            absent = [column for column in absent if column.name not in (value, *layout.spread_names())]
-            if not {fold_header(name) for name in options.where} & set(map(fold_header, layout.spread_names())):
-                _refuse_strays(grid, layout, columns, taken)
+    if values := next((column for column in layout.absent(columns, value) if column.name == value), None):
+        _find_spread(grid, layout, columns, options, key, values)
+    if grid.origin == "Series":
+        _take_values_of_series(layout, columns, value)
+    _refuse_missing(grid, layout, [column for column in layout.absent(columns, value) if column.required])
+    _find_errors(grid, layout, columns, options, errors, value)
+    if layout.spread and not _asked_for(options, layout.spread_names()):
+        _refuse_strays(grid, layout, columns)
 
-    if missing := [column for column in absent if column.required]:
-        unused = {i: cell for i, cell in spare.items() if i not in layout.spread}
-        for column in missing:
-            fitting = [cell for i, cell in unused.items() if column.kind == "label" or i in numeric]
-            grid.report.add(_missing_column(grid, header, column, fitting), header.number)
-        raise grid.report.error()
-    layout.ignored = tuple(cell for i, cell in spare.items() if i not in layout.spread)
-    _note(grid, layout, absent, value)
+    unused = layout.holding_numbers(layout.spare())
+    for column in columns:
+        if column.name in layout.summed:
+            check_parts(header, layout.body, layout.summed[column.name], unused, report)
+        elif column.akin and column.name in layout.fixed and column.name not in options.columns:
+            check_rivals(header, layout.body, column, layout.fixed[column.name], unused, report)
+        elif column.tells_apart and not layout.apart:
+            free = set(header.filled()) - layout.used() - skipped
+            layout.apart = [i for i in sorted(free) if fold_header(header.cells[i]) in other_names(column)]
+    _note(grid, layout, layout.absent(columns, value), value)
     return layout
 
 
-def _holding_numbers(layout: Layout, positions: Sequence[int]) -> list[int]:
-    def is_number(cell: str) -> bool:
-        return isinstance(cell, Unusable) or looks_numeric(cell)
+def _asked_for(options: TableOptions, names: Iterable[str]) -> list[str]:
+    """The labels that `where` lists for these columns."""
+    folded = set(map(fold_header, names))
+    return [str(x) for name, labels in options.where.items() if fold_header(name) in folded for x in listed(labels)]
 
-    return [i for i in positions if any(is_number(row.at(i)) for row in layout.body)]
+
+def _find_spread(
+    grid: Grid, layout: Layout, columns: Sequence[Column], options: TableOptions, key: Sequence[str], values: Column
+) -> None:
+    header, absent = layout.header, layout.absent(columns, None)
+    spare = {i: header.cells[i] for i in layout.spare()}
+    keys = [column for column in absent if column.name in key]
+    spreads = find_spreads(spare, keys, values)
+    if len(spreads) > 1:
+        names = " or ".join(quote("/".join(next(iter(spread.values())))) for spread in spreads)
+        grid.report.fail(f"the headers could be values of {names}. Give one of these its own column.", header.number)
+    asked = _asked_for(options, (column.name for column in keys))
+    numeric = {i: spare[i] for i in layout.holding_numbers(spare)}
+    layout.spread = spreads[0] if spreads else free_spread(numeric, keys, asked)
+    if not spreads and any(column.required for column in layout.absent(columns, values.name)):
+        # Any headers can pass for free labels. With other columns missing too, they are only misnamed.
+        layout.spread = {}
+    if not layout.fixed and any(looks_numeric(cell) for i, cell in spare.items() if i not in layout.spread):
+        # A row of data in a file with no header, whose year only looks like a wide header.
+        layout.spread = {}
+    if layout.spread and not spreads and not asked:
+        shared = next(
+            (header.cells[layout.fixed[c.name]] for c in columns if c.is_error and c.name in layout.fixed), None
+        )
+        labels, [name] = {i: spare[i] for i in layout.spread}, layout.spread_names()
+        shown = listing(map(quote, labels.values()))
+        if doubt := doubt_about_series(labels, layout.body, shared):
+            grid.report.fail(
+                f"{shown} could each be a {name}, or just one of them '{values.name}': {doubt}. Name the one with "
+                f'`columns = {{ {values.name} = "..." }}`, or list the {name} with `where = {{ {name} = [...] }}`.',
+                header.number,
+            )
+        if shared:
+            grid.report.warnings.append(
+                f"{grid.report.name}: {shown} are each taken as a {name}, all with the same {quote(shared)}. "
+                f"To confirm that, list them in `where = {{ {name} = [...] }}`."
+            )
 
 
-def _refuse_strays(grid: Grid, layout: Layout, columns: Sequence[Column], taken: set[int]) -> None:
+def _take_values_of_series(layout: Layout, columns: Sequence[Column], value: str | None) -> None:
+    """A pandas Series has one column of values, whatever its name, unless the name says that it is something else."""
+    wanted = [c for c in layout.absent(columns, value) if c.required and c.kind in ("number", "cv")]
+    last = len(layout.header.cells) - 1
+    fits = candidates(layout.header, layout.body, [last]) and not names_a_scale(layout.header.cells[last])
+    if len(wanted) == 1 and last in layout.spare() and fits:
+        layout.fixed[wanted[0].name] = last
+
+
+def _refuse_missing(grid: Grid, layout: Layout, missing: Sequence[Column]) -> None:
+    unused = layout.spare()
+    for column in missing:
+        numeric, alone = layout.holding_numbers(unused), len(missing) == 1
+        cause = missing_column(grid, layout.header, layout.body, column, unused, numeric, alone)
+        grid.report.add(cause, layout.header.number)
+    if missing:
+        raise grid.report.error()
+
+
+def _find_errors(
+    grid: Grid, layout: Layout, columns: Sequence[Column], options: TableOptions, errors: list[str], value: str | None
+) -> None:
+    names = [column.name for column in columns if column.is_error]
+    wanted, spare = [name for name in errors if name not in layout.fixed], layout.holding_numbers(layout.spare())
+    if layout.spread:
+        layout.paired = pair_errors(layout.header, spare, layout.spread, wanted)
+        for name in {"se", *LIMITS}.intersection(names, layout.fixed):
+            grid.report.add(
+                f"one column of '{name}' cannot serve several columns of values. Give each its own, as in 'EG_{name}'.",
+                layout.header.number,
+            )
+    elif value in layout.fixed:
+        known = [name for name in names if name in layout.fixed]
+        layout.fixed |= find_errors(layout.header, spare, layout.fixed[value], wanted, known, grid.report)
+    present = [name for name in names if name in layout.fixed or name in layout.paired]
+    if present and present[0] not in LIMITS:
+        layout.secondary = set(present[1:]) - set(options.columns)
+
+
+def _refuse_strays(grid: Grid, layout: Layout, columns: Sequence[Column]) -> None:
     """In a wide table, any column of numbers may be data under a mistyped header."""
     header, names = layout.header, layout.spread_names()
     known = [label for column in columns if column.name in names for label in (column.choices or {}).values()]
-    used = layout.used() | taken
-    for i in _holding_numbers(layout, [i for i in range(max(header.filled()) + 1) if i not in used]):
+    used = layout.used() | layout.set_aside
+    for i in layout.holding_numbers(i for i in range(max(header.filled()) + 1) if i not in used):
         cell = header.cells[i]
-        if i == 0 and cell in ("", "Unnamed: 0") and _numbers_rows(layout.body):
+        if i == 0 and cell in ("", "Unnamed: 0") and numbers_rows(layout.body, 0):
             continue
-        near = f" {suggestion(cell, dict.fromkeys(known))}" if known and cell and not is_total(cell) else ""
+        if is_total(cell):
+            remedy = "If it only adds up the other columns, leave it out with `skip_columns`."
+        elif names_an_error(cell) and any(column.is_error for column in columns):
+            remedy = (
+                f"Give each column of values its own errors, as in '{header.cells[next(iter(layout.spread))]}_se'. "
+                "If only one column holds the values, name it in `columns`."
+            )
+        else:
+            near = f"{suggestion(cell, dict.fromkeys(known))} " if known and cell else ""
+            real = (
+                "correct the header"
+                if known or names == ["year"]
+                else f"list all in `where = {{ {names[0]} = [...] }}`"
+            )
+            remedy = f"{near}If these are data too, {real}. If not, delete the column or name it in `skip_columns`."
         grid.report.add(
             f"column {i + 1} holds numbers, but its header {quote(cell)} names no {' and '.join(names)} "
-            f"of this wide table.{near} "
-            f"Rename or delete the column, or list those to use with `where = {{ {names[0]} = [...] }}`."
-            + grid.report.hint_for(cell),
+            f"of this wide table. {remedy}{grid.report.hint_for(cell)}",
             header.number,
             cell,
         )
-
-
-def _numbers_rows(body: Sequence[Row]) -> bool:
-    """Whether the first column is the row numbers that R and pandas write."""
-    return any(all(row.at(0) == str(i) for i, row in enumerate(body, start)) for start in (0, 1))
-
-
-def _missing_column(grid: Grid, header: Row, column: Column, fitting: list[str]) -> str:
-    headers = [cell for cell in header.cells if cell]
-    fitting = [cell for cell in fitting if column.kind == "cv" or not names_an_error(cell)]
-    folded = {fold_header(cell): cell for cell in fitting}
-    name = fold_header(column.name)
-    close = [text for text in folded if name in text] or get_close_matches(name, folded, n=1)
-    guess = folded[close[0]] if close else fitting[0] if len(fitting) == 1 else "..."
-    remedy = f'Rename its header, or set `columns = {{ {column.name} = "{quote(guess)[1:-1]}" }}`.'
-    if all(map(looks_numeric, headers)) or (looks_numeric(headers[0]) and looks_numeric(headers[-1])):
-        remedy = "Add a header row that names the columns."
-    elif grid.from_frame:
-        remedy += " If it is the index, give the index that name."
-    elif len(headers) == 1 and grid.delimiter:
-        remedy += " If the row should have split into several cells, set `delimiter`."
-    hint = grid.report.hint_for(*headers)
-    return f"there is no column '{column.name}' among the headers {listing(map(quote, headers))}. {remedy}{hint}"
 
 
 def _note(grid: Grid, layout: Layout, absent: Sequence[Column], value: str | None) -> None:
@@ -138,9 +234,13 @@ def _note(grid: Grid, layout: Layout, absent: Sequence[Column], value: str | Non
     for name, i in layout.fixed.items():
         if fold_header(name) != fold_header(cells[i]):
             notes.append(f"'{name}' read from column {quote(cells[i])}")
-    if layout.ignored:
-        notes.append(f"ignored columns: {listing(map(quote, layout.ignored))}")
+    for name, parts in layout.summed.items():
+        notes.append(f"'{name}' is the sum of {listing(quote(cells[i]) for i in parts)}")
+    for name, pairs in layout.paired.items():
+        notes.append(f"'{name}' read from columns {listing(quote(cells[i]) for i in pairs.values())}")
+    if ignored := [cells[i] for i in layout.spare()]:
+        notes.append(f"ignored columns: {listing(map(quote, ignored))}")
     for column in absent:
-        for cell in layout.ignored:
+        for cell in ignored if not column.is_error else ():
             if get_close_matches(fold_header(cell), [fold_header(column.name)], cutoff=0.75):
                 notes.append(f"if {quote(cell)} is meant as '{column.name}', say so with `columns`")

@@ -18,8 +18,8 @@ from jaxwhale.io.tables.spelling import fold_label, is_total
 
 def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions) -> tuple[tuple[str, ...], np.ndarray]:
     """The labels in the header's order, and the matrix with its rows in that order too."""
-    if options.columns or options.where:
-        raise InputError(f"{name}: `columns` and `where` do not apply to a matrix. Remove them.")
+    if options.columns or options.where or options.skip_columns:
+        raise InputError(f"{name}: `columns`, `where` and `skip_columns` do not apply to a matrix. Remove them.")
     grid, (index, side) = open_table(content, name, options, (), _find_corner)
     report, header = grid.report, grid.rows[index]
     positions: dict[str, int] = {}

@@ -1,11 +1,13 @@
 """How numbers are written, and which decimal mark a file uses."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
-from jaxwhale.io.tables.grid import Grid, Stored
+import numpy as np
+
+from jaxwhale.io.tables.grid import Grid, Row, Stored
 from jaxwhale.io.tables.options import TableOptions
 from jaxwhale.io.tables.report import quote
 
@@ -15,6 +17,7 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("’ʼ", "'")
     | dict(zip("０１２３４５６７８９．，％", "0123456789.,%", strict=True))
 )
+_ROUGH_ROWS = 1000
 _NUMERIC = re.compile(r"[-+]?[.,]?[0-9][0-9.,' ]*([eE][-+]?[0-9]+)? ?%?")
 
 
@@ -62,6 +65,12 @@ class Notation:
         else:
             found = [_read(cell, mark, self.thousands, percent) for mark in self.decimal or ".,"]
         return list(dict.fromkeys(value for value in found if value is not None))
+
+
+def rough_numbers(body: Sequence[Row], position: int) -> np.ndarray:
+    """The top of a column before the decimal mark is settled, with NaN for other cells. Only to compare columns."""
+    readings = (Notation(None, None).readings(row.at(position)) for row in body[:_ROUGH_ROWS])
+    return np.array([found[0] if found and abs(found[0]) < 1e100 else np.nan for found in readings])
 
 
 def choose_notation(

@@ -1,10 +1,33 @@
 """The settings that say how to read a table."""
 
-from typing import Any, Literal, Self
+import re
+from os import PathLike
+from typing import Any, Literal, Self, TypeVar
 
+import pandas as pd
 from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 
+from jaxwhale.io.tables.limits import MAX_ROWS
+
 Scalar = str | int | float | bool
+Item = TypeVar("Item")
+
+_ROW_RANGE = re.compile(r"\s*([0-9]{1,9})\s*(?:([-–])\s*([0-9]{1,9})?\s*)?")
+
+
+def listed(values: Item | list[Item]) -> list[Item]:
+    return values if isinstance(values, list) else [values]
+
+
+def row_range(entry: int | str) -> tuple[int, int]:
+    """The first and last row of 58, '58-90' or '58-'."""
+    if isinstance(entry, int):
+        return entry, entry
+    if match := _ROW_RANGE.fullmatch(entry):
+        first, last = int(match[1]), int(match[3] or (2 * MAX_ROWS if match[2] else match[1]))
+        if first <= last:
+            return first, last
+    raise ValueError(f"""{entry!r:.60} is not a row or a range of rows. Write 58, "58-90", or "58-" for all from 58""")
 
 
 class TableOptions(BaseModel):
@@ -19,9 +42,26 @@ class TableOptions(BaseModel):
     decimal: Literal[".", ","] | None = None
     thousands: str | None = None
     cv_unit: Literal["fraction", "percent"] | None = None
-    columns: dict[str, str] = {}
+    season_year: Literal["first", "second"] | None = None
+    columns: dict[str, str | list[str]] = {}
     where: dict[str, Scalar | list[Scalar]] = {}
-    skip_rows: list[int] = []
+    skip_rows: list[int | str] = []
+    skip_columns: list[str] = []
+
+    @field_validator("table")
+    @classmethod
+    def _a_table(cls, table: Any) -> Any:
+        if not isinstance(table, str | PathLike | pd.DataFrame | pd.Series):
+            raise ValueError(f"expected a file's name, a DataFrame or a Series, but found a {type(table).__name__}")
+        return table
+
+    @field_validator("skip_rows", mode="before")
+    @classmethod
+    def _rows_or_ranges(cls, entries: Any) -> Any:
+        for entry in entries if isinstance(entries, list | tuple) else ():
+            if isinstance(entry, str | list | tuple):
+                row_range(str(entry))
+        return entries
 
     @field_validator("encoding")
     @classmethod

@@ -6,19 +6,22 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxwhale.io.tables.cells import CellReader, Value
-from jaxwhale.io.tables.filters import apply_where, listed
-from jaxwhale.io.tables.grid import Grid, Row
+from jaxwhale.io.tables.cells import LARGEST_PLAIN_CV, CellReader, Value
+from jaxwhale.io.tables.duplicates import refuse_duplicates
+from jaxwhale.io.tables.filters import apply_where
+from jaxwhale.io.tables.grid import Grid
 from jaxwhale.io.tables.header import expected_headers, says_percent
 from jaxwhale.io.tables.layout import Layout, find_layout
 from jaxwhale.io.tables.limits import check_size
 from jaxwhale.io.tables.notation import Notation, choose_notation
-from jaxwhale.io.tables.options import TableOptions
+from jaxwhale.io.tables.options import TableOptions, listed
 from jaxwhale.io.tables.report import Report, count, listing, quote
 from jaxwhale.io.tables.rows import aligned_rows, check_titles, data_rows
 from jaxwhale.io.tables.schema import Column, Table
 from jaxwhale.io.tables.sources import open_table
 from jaxwhale.io.tables.spelling import fold_header, fold_label
+from jaxwhale.io.tables.vocabulary import error_in, words
+from jaxwhale.io.tables.years import parse_season
 
 _DTYPES = {"year": np.int64, "number": np.float64, "cv": np.float64, "label": object}
 
@@ -27,7 +30,7 @@ Values = dict[str, list[Value | None]]
 
 
 def read_table(
-    content: bytes | pd.DataFrame,
+    content: bytes | pd.DataFrame | pd.Series,
     name: str,
     options: TableOptions,
     columns: Sequence[Column],
@@ -49,17 +52,21 @@ def read_table(
     report = grid.report
     if not layout.body:
         report.fail("there are no rows of data under the header. Add them.", layout.header.number)
+    ignored = tuple(layout.header.cells[i] for i in layout.spare())
     notation = _select_rows(grid, layout, columns, options, value)
     check_size(name, rows=len(layout.body) * len(layout.spread))
 
     values: Values = {}
     for column in columns:
-        if column.name in (*layout.fixed, *layout.spread_names()) or _positions(layout, column, value):
-            reader = _cell_reader(layout, column, value, notation, options, report)
-            values[column.name] = _read_column(layout, reader, value)
+        if column.name in layout.spread_names() or _positions(layout, column, value):
+            lenient = column.name in layout.secondary
+            reader = _cell_reader(layout, column, value, notation, options, Report(name) if lenient else report)
+            cells = _read_column(layout, reader, value)
+            values[column.name] = [math.nan if cell is None else cell for cell in cells] if lenient else cells
     rows = [row.number for row in layout.body for _ in layout.spread or [0]]
     keys = [name for name in key if name in values]
-    _refuse_duplicates(layout, values, keys, rows, report)
+    advice = next((column.advice for column in columns if column.tells_apart), "")
+    refuse_duplicates(layout, {name: values[name] for name in keys}, advice, report)
     report.check()
     if not rows:
         report.fail("`where` leaves no rows. Loosen it.")
@@ -71,7 +78,9 @@ def read_table(
         {name: array[order] for name, array in arrays.items()},
         np.array(rows, dtype=np.int64)[order],
         tuple(report.notes),
-        layout.ignored,
+        ignored,
+        {c.name: layout.header.cells[found[0]] for c in columns if (found := _positions(layout, c, value))},
+        tuple(report.warnings),
     )
 
 
@@ -79,6 +88,10 @@ def _positions(layout: Layout, column: Column, value: str | None) -> list[int]:
     """Where in a row the column's cells are: nowhere if it is absent or is in the headers."""
     if column.name in layout.fixed:
         return [layout.fixed[column.name]]
+    if column.name in layout.summed:
+        return layout.summed[column.name]
+    if column.name in layout.paired:
+        return [layout.paired[column.name][i] for i in layout.spread]
     return list(layout.spread) if column.name == value else []
 
 
@@ -88,7 +101,8 @@ def _select_rows(
     """Narrow the layout to the rows to read, and see how their numbers are written."""
 
     def positions(*kinds: str) -> list[int]:
-        return [i for column in columns if column.kind in kinds for i in _positions(layout, column, value)]
+        chosen = [column for column in columns if column.kind in kinds and column.name not in layout.secondary]
+        return [i for column in chosen for i in _positions(layout, column, value)]
 
     numeric = dict.fromkeys(positions("year", "number", "cv"))
     needed = {i for column in columns if not column.allow_missing for i in _positions(layout, column, value)}
@@ -110,16 +124,27 @@ def _cell_reader(
 ) -> CellReader:
     positions = _positions(layout, column, value)
     headers = [layout.header.cells[i] for i in positions]
-    reader = CellReader(column, notation, report, options.cv_unit)
-    if column.kind == "label":
+    reader = CellReader(column, notation, report, options.cv_unit, season_year=options.season_year)
+    if column.kind == "year" and options.season_year:
+        cells = [row.at(i) for row in layout.body for i in positions]
+        cells += [keys[column.name] for keys in layout.spread.values() if column.name in keys]
+        if season := next(filter(parse_season, cells), None):
+            report.notes.append(f"seasons count as their {options.season_year} year, as {quote(season)} does")
+        else:
+            report.notes.append(f"`season_year` has no effect on '{column.name}', which holds no seasons")
+    elif column.kind == "label":
         names = {fold_header(name) for name in (column.name, *headers)}
         asked = [values for name, values in options.where.items() if fold_header(name) in names]
         reader.vouched = {fold_label(str(label)) for values in asked for label in listed(values)}
     elif column.kind == "cv":
+        cells = [row.at(i) for row in layout.body for i in positions if not row.at(i).endswith("%")]
+        bare = [x for cell in cells for x in notation.readings(cell)]
+        reader.among_fractions = any(x < 1 for x in bare)
+        if column.is_error:
+            _check_holds_cvs(headers[0], bare, options, report)
         if reader.cv_unit is None and all(map(says_percent, headers)):
-            cells = [row.at(i) for row in layout.body for i in positions if not row.at(i).endswith("%")]
             # Fractions under a header that says percent are as likely a slip as CVs below 1%.
-            if (bare := [x for cell in cells for x in notation.readings(cell)]) and max(bare) <= 1:
+            if bare and max(bare) <= 1:
                 report.add("the header says percent, but the CVs look like fractions. Set `cv_unit`.", None, headers[0])
             reader.cv_unit = "percent"
         if reader.cv_unit == "percent":
@@ -131,6 +156,19 @@ def _cell_reader(
     return reader
 
 
+def _check_holds_cvs(header: str, values: list[float], options: TableOptions, report: Report) -> None:
+    """Standard errors on the log scale pass for CVs. Other measures that `columns` calls a CV do not."""
+    measure = error.measure if (error := error_in(header)) else "cv"
+    too_large = options.cv_unit == "percent" or max(values, default=0) > LARGEST_PLAIN_CV
+    if measure in ("lower", "upper") or (measure in ("se", "log_se") and too_large):
+        report.fail(f"`columns` takes the CV from {quote(header)}, which is not one. Name it as `{measure}` instead.")
+    if measure == "se" or {"var", "variance"}.intersection(words(header)):
+        report.warnings.append(
+            f"{report.name}: {quote(header)} is read as a CV, as `columns` says. A standard error in the unit of the "
+            "values, which is the square root of their variance, must be named as `se` instead."
+        )
+
+
 def _read_column(layout: Layout, reader: CellReader, value: str | None) -> list[Value | None]:
     column, header = reader.column, layout.header
     positions = _positions(layout, column, value)
@@ -138,7 +176,8 @@ def _read_column(layout: Layout, reader: CellReader, value: str | None) -> list[
         labels = [reader.read(keys[column.name], header.number, header.cells[i]) for i, keys in layout.spread.items()]
         return labels * len(layout.body)
 
-    found, missing = [], []
+    found: list[Value | None] = []
+    missing = []
     for row in layout.body:
         for i in positions:
             found.append(cell := reader.read(row.at(i), row.number, header.cells[i]))
@@ -148,42 +187,14 @@ def _read_column(layout: Layout, reader: CellReader, value: str | None) -> list[
         rows = dict.fromkeys(missing)
         place = f"row{'s' if len(rows) > 1 else ''} {listing(rows)}"
         reader.report.notes.append(f"{count(len(missing), 'missing cell')} of '{column.name}', in {place}")
+    if column.name in layout.summed:
+        parts = (found[i : i + len(positions)] for i in range(0, len(found), len(positions)))
+        return [sum(cell for cell in cells if isinstance(cell, float)) for cells in parts]
     if layout.spread and column.name in layout.fixed:
         if column.kind in ("number", "cv"):
             reader.report.notes.append(f"each row's '{column.name}' applies to all of its columns of '{value}'")
         return [cell for cell in found for _ in layout.spread]
     return found
-
-
-def _refuse_duplicates(layout: Layout, values: Values, keys: list[str], rows: list[int], report: Report) -> None:
-    first: dict[tuple[Value | None, ...], int] = {}
-    spread = list(layout.spread)
-    reported: set[object] = set()
-    for i, identity in enumerate(zip(*(values[name] for name in keys), strict=True)):
-        if None in identity or (j := first.setdefault(identity, i)) == i:
-            continue
-        if rows[i] == rows[j]:
-            pair = spread[j % len(spread)], spread[i % len(spread)]
-            if pair not in reported:
-                both = " and ".join(f"{quote(layout.header.cells[k])} (column {k + 1})" for k in pair)
-                report.add(f"the headers {both} are duplicates. Rename or delete one.", layout.header.number)
-            reported.add(pair)
-        elif rows[i] not in reported:
-            reported.add(rows[i])
-            what = ", ".join(
-                f"{n} {quote(x) if isinstance(x, str) else x}" for n, x in zip(keys, identity, strict=True)
-            )
-            width = len(spread) or 1
-            other = _difference(layout, layout.body[j // width], layout.body[i // width])
-            report.add(f"duplicate of row {rows[j]}: both have {what}. Merge them, or delete one.{other}", rows[i])
-
-
-def _difference(layout: Layout, one: Row, other: Row) -> str:
-    used = layout.used()
-    for i, header in enumerate(layout.header.cells):
-        if header and i not in used and one.at(i) != other.at(i):
-            return f" They differ in the unused column {quote(header)}: name it in `columns`, or choose with `where`."
-    return ""
 
 
 def _sortable(array: np.ndarray) -> np.ndarray:

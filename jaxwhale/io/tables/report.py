@@ -28,6 +28,7 @@ def count(n: int, noun: str) -> str:
 class Report:
     name: str
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     encoding_hint: str = ""
     """Added to a failed match when the encoding was a guess."""
     _problems: list[tuple[int, str]] = field(default_factory=list)

@@ -1,7 +1,7 @@
 """What a caller asks of a table, and what it gets."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -24,6 +24,20 @@ class Column:
     years: tuple[int, int] | None = None
     """The first and last year allowed."""
     aliases: tuple[str, ...] = ()
+    weak_aliases: tuple[str, ...] = ()
+    """Headers with a second meaning, such as n, which count only where no other column could be meant."""
+    akin: str = ""
+    """A pattern for the headers of rivals to this column."""
+    additive: bool = False
+    """`columns` may list several headers, which are added up."""
+    is_error: bool = False
+    """A measure of the values' uncertainty: cv, se, log_se, lower or upper. List the best first."""
+    other_labels: bool = False
+    """Cells may hold labels that are not among the choices."""
+    tells_apart: bool = False
+    """Not returned: rows may share a key if they differ under one of its names."""
+    advice: str = ""
+    """The remedy for an unknown label or, with `tells_apart`, for two rows with one key."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +52,9 @@ class Table:
     """What was understood about the file."""
     ignored: tuple[str, ...] = ()
     """The headers of the columns that were not read."""
+    headers: Mapping[str, str] = field(default_factory=dict)
+    """The file's header for each column that has one; of several, the first."""
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)

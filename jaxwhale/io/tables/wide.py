@@ -1,28 +1,20 @@
 """Wide layouts, in which headers are the labels or the years of a key column."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations, permutations
 
-from jaxwhale.io.tables.cells import parse_year
 from jaxwhale.io.tables.labels import Labels
 from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.spelling import fold_label, is_total
+from jaxwhale.io.tables.vocabulary import describes, names_an_error
+from jaxwhale.io.tables.years import is_span, parse_season, parse_year
 
 Spread = dict[int, dict[str, str]]
 """Position of a column of values -> the key cells that its header stands for."""
 
 _GAP = re.compile(r"[\s_.:/(),-]+")
-_ERROR = r"(.* )?(cv|se|sd|s\.e\.|std|stderr|var|variance|ci|lcl|ucl)\b.*"
-# Headers that describe or summarise another column, and so are never taken for free labels.
-_NOT_A_LABEL = re.compile(
-    rf"{_ERROR}|lower|upper|low|high|min|max|mean|average"
-    r"|all|n|id|index|row|effort|notes?|comments?|source|unnamed: \d+"
-)
-
-
-def names_an_error(header: str) -> bool:
-    return re.fullmatch(_ERROR, fold_label(header)) is not None
+_SUMMARY = re.compile(r"mean|average|median|all|n|index|catch(es)?")
 
 
 def find_spreads(headers: Mapping[int, str], absent: Sequence[Column], value: Column) -> list[Spread]:
@@ -42,14 +34,22 @@ def find_spreads(headers: Mapping[int, str], absent: Sequence[Column], value: Co
     return [spread for score, spread in scored if score == best]
 
 
-def free_spread(headers: Mapping[int, str], absent: Sequence[Column]) -> Spread:
-    """`headers` as free labels, if there are several and just one column can take them."""
+def free_spread(headers: Mapping[int, str], absent: Sequence[Column], asked: Collection[str]) -> Spread:
+    """`headers` as free labels, if there are several and just one column can take them. `where` lists `asked`."""
     free = [column for column in absent if column.kind == "label" and column.choices is None]
     free = [column for column in free if column.required] or free
-    labels = {i: h for i, h in headers.items() if not is_total(h) and not _NOT_A_LABEL.fullmatch(fold_label(h))}
+    vouched = set(map(fold_label, asked))
+    labels = {i: h for i, h in headers.items() if fold_label(h) in vouched or _could_be_a_label(h)}
     if len(free) != 1 or len(labels) < 2:
         return {}
     return {i: {free[0].name: label} for i, label in labels.items()}
+
+
+def _could_be_a_label(header: str) -> bool:
+    """Not if it describes or summarises another column."""
+    return not (
+        is_total(header) or names_an_error(header) or describes(header) or _SUMMARY.fullmatch(fold_label(header))
+    )
 
 
 def _without(value: Column, header: str) -> str:
@@ -60,7 +60,13 @@ def _without(value: Column, header: str) -> str:
 
 def _year(header: str, column: Column) -> str | None:
     # R puts an X before a header that starts with a digit.
-    year = parse_year(header.removeprefix("X"))
+    text = header.removeprefix("X")
+    # It also writes a point for a season's slash.
+    if text != header and parse_season(season := text.replace(".", "/")):
+        return season
+    if is_span(text):
+        return text
+    year = parse_year(text)
     first, last = column.years or (1000, 9999)
     return str(year) if year is not None and (year >= 1000 or first <= year <= last) else None
 
