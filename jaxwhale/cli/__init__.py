@@ -1,5 +1,6 @@
 """The command line. It imports JAX only inside a command, so that help and `list` answer at once."""
 
+import logging
 import os
 import sys
 import warnings
@@ -13,6 +14,7 @@ _INTERRUPTED = 130
 
 def main() -> None:
     warnings.simplefilter("ignore", UntrustedWarning)  # each command prints its problems itself
+    logging.getLogger("jaxwhale.report.run").disabled = True  # and its stale files
     try:
         app(prog_name="jaxwhale")
     except InputError as error:

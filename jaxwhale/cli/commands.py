@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 import jaxwhale as jw
 from jaxwhale.cli import options as opt
-from jaxwhale.cli.output import UNTRUSTED, deliver, say, tell, write, write_json, write_table
-from jaxwhale.io import catalogue
+from jaxwhale.cli.output import BAD_INPUT, UNTRUSTED, deliver, say, tell, write, write_json, write_table
+from jaxwhale.io import cache, catalogue
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -92,12 +92,15 @@ def run(
         if "diagnose" in results:
             say(f"Diagnostics of {name}: {results['diagnose'].verdict}")
     tell(report)
+    record = report.to_dict()
     if as_json:
-        write_json(report.to_dict())
+        write_json(record)
     else:
         write_table(report.summary())
-        write(f"\n{report.path.resolve()}")
-    raise typer.Exit(0 if report.trusted else UNTRUSTED)
+        if report.path.name not in record["stale"]:
+            write(f"\n{report.path.resolve()}")
+    # A script must not go on to read a stale file.
+    raise typer.Exit(BAD_INPUT if record["stale"] else 0 if report.trusted else UNTRUSTED)
 
 
 @app.command()
@@ -236,7 +239,7 @@ def bounds(
 ) -> None:
     """Give lower confidence bounds by a bootstrap of the deviance. After a kill, the same command resumes."""
     model = opt.open_model(target, scenario, fix, device)
-    if checkpoint is None and not opt.is_writable(checkpoint := opt.cache_folder() / "checkpoints"):
+    if checkpoint is None and not cache.is_writable(checkpoint := cache.cache_folder() / "checkpoints"):
         say(f"Warning: {checkpoint} cannot be written, so this run cannot resume. Set --checkpoint.")
         checkpoint = None
     settings: dict[str, Any] = {

@@ -1,7 +1,6 @@
 """Options that commands share, and the set-up that they ask for."""
 
 import math
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,14 @@ from typer import Argument, Option
 
 from jaxwhale._runtime import set_jax_option
 from jaxwhale.errors import InputError, suggestion
+from jaxwhale.io.atomic import require_writable
+
+
+def _writable(path: Path | None) -> Path | None:
+    if path is not None:
+        require_writable(path)
+    return path
+
 
 Target = Annotated[
     str, Argument(help="A bundled study, a study file, or a folder with study.toml.", show_default=False)
@@ -21,7 +28,9 @@ Scenarios = Annotated[list[str] | None, Option("--scenario", help="A scenario (r
 Fix = Annotated[list[str] | None, Option("--fix", metavar="NAME=VALUE", help="Fix a parameter (repeat for more).")]
 Seed = Annotated[int, Option("--seed", help="The random seed.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Save = Annotated[Path | None, Option("--save", metavar="FILE", help="Also save the result, for load_result().")]
+Save = Annotated[
+    Path | None, Option("--save", metavar="FILE", callback=_writable, help="Also save the result, for load_result().")
+]
 Device = Annotated[str | None, Option("--device", metavar="cpu|gpu", help="Where to compute; by default JAX chooses.")]
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Spread the work over a Dask cluster.")]
 Level = Annotated[float, Option("--level", help="The level of intervals.")]
@@ -34,32 +43,18 @@ Bounded = Annotated[str | None, Argument(help="The parameter; by default the one
 _CONNECTION_SECONDS = 10
 
 
-def cache_folder() -> Path:
-    from platformdirs import user_cache_path
-
-    return Path(os.environ.get("JAXWHALE_CACHE") or user_cache_path("jaxwhale"))
-
-
-def is_writable(folder: Path) -> bool:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return False
-    return os.access(folder, os.W_OK)
-
-
 def start_jax(device: str | None) -> None:
     """Choose the device, and keep compiled code for the next command."""
     if device not in (None, "cpu", "gpu"):
         raise InputError(f"--device: unknown device '{device}'. {suggestion(device, ('cpu', 'gpu'))}")
     if device == "cpu":
         set_jax_option("jax_platforms", "cpu")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and is_writable(cache_folder() / "compiled"):
-        set_jax_option("jax_compilation_cache_dir", str(cache_folder() / "compiled"))
-        set_jax_option("jax_persistent_cache_min_compile_time_secs", 0.1)
     import jaxwhale.numerics  # noqa: F401, I001 (its settings must precede the backend)
     import jax
 
+    from jaxwhale.cli.compiled_code import keep_compiled_code
+
+    keep_compiled_code()
     if device == "gpu" and jax.default_backend() != "gpu":
         raise InputError(
             "--device gpu: JAX finds no GPU here. Install its CUDA build (jax[cuda12]), or use --device cpu."

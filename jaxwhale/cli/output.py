@@ -8,7 +8,8 @@ from typing import Any
 
 import typer
 
-from jaxwhale.errors import AssessmentError
+from jaxwhale.errors import AssessmentError, InputError
+from jaxwhale.io.destination import Destination, Stale
 
 BAD_INPUT, UNTRUSTED = 2, 3
 
@@ -70,6 +71,22 @@ def deliver(compute: Callable[[], Any], keys: tuple[str, ...], as_json: bool, sa
         if as_json:
             write_json(dict.fromkeys(keys) | {"trusted": False, "problems": [str(error)], "warnings": [], "notes": []})
         raise
+    stale = [] if save is None else _save(result, save)  # first, because printing fails if the reader has gone
+    try:
+        _print(result, as_json)
+    finally:
+        if stale:
+            raise InputError(*map(str, stale))
+    raise typer.Exit(0 if result.trusted else UNTRUSTED)
+
+
+def _save(result: Any, path: Path) -> list[Stale]:
+    out = Destination(path.parent)
+    out.put(path.name, result.save)
+    return out.stale
+
+
+def _print(result: Any, as_json: bool) -> None:
     if as_json:
         write_json(result.to_dict())
     else:
@@ -87,6 +104,3 @@ def deliver(compute: Callable[[], Any], keys: tuple[str, ...], as_json: bool, sa
             write(part) if isinstance(part, str) else write_table(part)
     sys.stdout.flush()
     tell(result)
-    if save is not None:
-        result.save(save)
-    raise typer.Exit(0 if result.trusted else UNTRUSTED)

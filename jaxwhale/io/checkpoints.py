@@ -2,8 +2,8 @@
 
 import hashlib
 import io
+import logging
 import re
-import zipfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,10 @@ import jax
 import numpy as np
 
 from jaxwhale._version import __version__
+from jaxwhale.errors import InputError
 from jaxwhale.io.atomic import write_atomically
+
+_log = logging.getLogger(__name__)  # not `warnings`, which a filter can turn into an error
 
 
 class Checkpoints:
@@ -25,18 +28,29 @@ class Checkpoints:
         for leaf in leaves:
             digest.update(np.asarray(leaf).tobytes())
         self.folder = folder / digest.hexdigest()[:24]
+        self._warned = False
 
     def load(self, value: float, numbers: range) -> tuple[np.ndarray, np.ndarray] | None:
         try:
             with np.load(io.BytesIO(self._path(value, numbers).read_bytes()), allow_pickle=False) as saved:
                 return saved["deviances"], saved["outcomes"]
-        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
-            return None  # absent or damaged: the chunk is computed again
+        except Exception:
+            return None  # absent, or damaged in any of many ways: the chunk is computed again
 
     def save(self, value: float, numbers: range, deviances: np.ndarray, outcomes: np.ndarray) -> None:
         buffer = io.BytesIO()
         np.savez(buffer, deviances=deviances, outcomes=outcomes)
-        write_atomically(self._path(value, numbers), buffer.getvalue())
+        try:
+            write_atomically(self._path(value, numbers), buffer.getvalue())
+        except InputError as error:
+            if not self._warned:
+                _log.warning(
+                    "Warning: a checkpoint cannot be written to %s (%s). The bootstrap goes on, but if it is killed "
+                    "it will have more to repeat.",
+                    self.folder.parent,
+                    getattr(error.__cause__, "strerror", error),
+                )
+            self._warned = True
 
     def clear(self) -> None:
         with suppress(OSError):

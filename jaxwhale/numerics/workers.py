@@ -7,13 +7,15 @@ import sys
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import nullcontext
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from tqdm import TqdmWarning, tqdm
+
+from jaxwhale._forks import refuse_if_forked
 
 with warnings.catch_warnings():
     # NumPyro will import this, and in a notebook it asks for widgets that no bar of ours needs.
@@ -32,46 +34,50 @@ def local_slots() -> list[Any]:
     return [None] * cores
 
 
-def spread(
-    function: Callable[..., Result], tasks: Iterable[tuple], client: Any = None, *, in_order: bool = True
-) -> Iterator[Result]:
-    """Yield function(*task). In order, only a few tasks run ahead, so the caller may stop early at little cost."""
-    collect = _in_order if in_order else _as_completed
+def spread(function: Callable[..., Result], tasks: Iterable[tuple], client: Any = None) -> Iterator[Result]:
+    """Yield function(*task), in order. Only a few tasks run ahead, so the caller may stop early at little cost."""
+    pending: deque[Future[Result]] = deque()
+    with _workers(function, client) as (submit, count):
+        try:
+            for task in tasks:
+                pending.append(submit(task))
+                if len(pending) >= 2 * count:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def as_finished(
+    function: Callable[..., Result], tasks: Iterable[tuple], client: Any = None
+) -> Iterator[tuple[tuple, Future[Result]]]:
+    """Yield each task with its future as it ends, so that the failure of one does not stop the others."""
+    with _workers(function, client) as (submit, _):
+        futures = {submit(task): task for task in tasks}
+        try:
+            yield from ((futures[future], future) for future in as_completed(futures))
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+@contextmanager
+def _workers(function: Callable[..., Result], client: Any) -> Iterator[tuple[Callable[[tuple], Future[Result]], int]]:
+    """A way to submit a task, and how many run at once."""
     if client is not None:
-        ahead = 2 * max(2, sum(client.nthreads().values()))
         executor = client.get_executor(pure=False)
-        yield from collect(lambda task: executor.submit(_call, _Sealed(function, task)), tasks, ahead)
+        yield lambda task: executor.submit(_call, _Sealed(function, task)), max(2, sum(client.nthreads().values()))
         return
+    refuse_if_forked()
     slots = local_slots()
     turns = itertools.cycle(slots)
     pool = ThreadPoolExecutor(len(slots))
     try:
-        yield from collect(lambda task: pool.submit(_on_device, next(turns), function, task), tasks, 2 * len(slots))
+        yield lambda task: pool.submit(_on_device, next(turns), function, task), len(slots)
     finally:
         pool.shutdown(wait=False)  # an interrupt must not wait for a long task
-
-
-def _in_order(submit: Callable[[tuple], Any], tasks: Iterable[tuple], ahead: int) -> Iterator[Any]:
-    pending: deque[Any] = deque()
-    try:
-        for task in tasks:
-            pending.append(submit(task))
-            if len(pending) >= ahead:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
-
-
-def _as_completed(submit: Callable[[tuple], Any], tasks: Iterable[tuple], ahead: int) -> Iterator[Any]:
-    futures = [submit(task) for task in tasks]
-    try:
-        yield from (future.result() for future in as_completed(futures))
-    finally:
-        for future in futures:
-            future.cancel()
 
 
 def _on_device(device: Any, function: Callable[..., Result], task: tuple) -> Result:
@@ -92,6 +98,7 @@ def _call(sealed: _Sealed) -> Any:
 
 def call_compiled(function: Callable[..., Result], *arguments: Any) -> Result:
     """Wait for a compiled function and bring its result to the host."""
+    refuse_if_forked()
     return jax.tree.map(np.asarray, function(*arguments))
 
 

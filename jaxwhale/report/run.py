@@ -1,28 +1,32 @@
 """Run every scenario of a study, and write the report, the tables and the saved results."""
 
+import logging
 import os
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import pandas as pd
 
 from jaxwhale.api.compare import Comparison, Entry, compare_entries
 from jaxwhale.api.model import Model, load_all, scenario_of
-from jaxwhale.api.result import common, tables_of
+from jaxwhale.api.result import common
 from jaxwhale.errors import InputError, UntrustedWarning
 from jaxwhale.io.atomic import write_atomically
-from jaxwhale.io.export import plain, strict_json, write_csv
+from jaxwhale.io.destination import Destination
+from jaxwhale.io.export import plain, write_csv
 from jaxwhale.io.published import read_published
 from jaxwhale.limits import require_seed
-from jaxwhale.numerics.workers import progress, spread
-from jaxwhale.report import page, sections, tables
+from jaxwhale.numerics.workers import as_finished, progress
+from jaxwhale.report import files, page, sections, tables
+from jaxwhale.report.failures import noting_failure
 from jaxwhale.report.steps import Outcome, planned_steps, run_scenario
 
-SUFFIX = ".jaxwhale"
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +38,7 @@ class Report:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     _overview: pd.DataFrame
+    _stale: dict[str, str | None] = field(default_factory=dict)
 
     @property
     def trusted(self) -> bool:
@@ -45,7 +50,9 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         messages = {key: getattr(self, key) for key in ("trusted", "problems", "warnings", "notes")}
-        return plain({"path": str(self.path), "summary": self._overview.to_dict("index")} | messages)
+        return plain(
+            {"path": str(self.path), "summary": self._overview.to_dict("index"), "stale": self._stale} | messages
+        )
 
     def __repr__(self) -> str:
         return f"<Report at {self.path}{'' if self.trusted else ', not to be trusted'}>"
@@ -62,7 +69,8 @@ def run(
 ) -> Report:
     """Do what each scenario's [run] section lists, and write it all to `out` (by default results/STUDY).
 
-    With a Dask `client`, scenarios run on its workers.
+    With a Dask `client`, scenarios run on its workers. A file that cannot be written is kept under another name, and
+    a step that fails becomes one of the report's problems.
     """
     require_seed(seed)
     if isinstance(target, Model):
@@ -74,46 +82,56 @@ def run(
     first = models[0]
     steps = {model.scenario: planned_steps(model) for model in models}
     published = read_published(scenario_of(first).settings.published, scenario_of(first).files)
-    folder = Path("results", first.name) if out is None else Path(out)
-    # Written first and last: it proves the folder writable, and marks a run that did not finish.
-    write_atomically(folder / "run.json", strict_json({"finished": False}).encode())
+    destination = files.begin(Path("results", first.name) if out is None else Path(out))
 
-    checkpoint = None if client else folder / "checkpoints"
+    checkpoint = None if client else destination.folder / "checkpoints"
     slowest_first = sorted(
         models, key=lambda model: -len(steps[model.scenario]) - bool(scenario_of(model).settings.run.profile)
     )
-    done, blocks, files = {}, {}, []
+    done, blocks = {}, {}
     with progress("scenarios", len(models), "scenarios") as bar:
-        for outcome in spread(
-            run_scenario, ((model, seed, checkpoint) for model in slowest_first), client, in_order=False
-        ):
-            name = outcome.model.scenario
-            done[name] = outcome
-            for step, result in outcome.results.items():
-                files += _save(result, folder / _file_name(name), _file_name(step))
-            blocks[name] = sections.scenario_blocks(outcome, published, in_full=name == first.scenario)
+        tasks = ((model, seed, checkpoint) for model in slowest_first)
+        for (model, *_), future in as_finished(run_scenario, tasks, client):
+            outcome = Outcome(model)
+            with noting_failure("The scenario", outcome.failures):
+                outcome = future.result()
+            done[model.scenario] = outcome
+            blocks[model.scenario] = _save_and_draw(outcome, destination, published, in_full=model is first)
             bar.update()
-    if checkpoint and checkpoint.is_dir() and not any(checkpoint.iterdir()):
-        checkpoint.rmdir()
-    report = _write_report([done[model.scenario] for model in models], blocks, published, folder, seed, files)
+    if checkpoint:
+        with suppress(OSError):
+            checkpoint.rmdir()  # if it is empty
+    report = _write_report([done[model.scenario] for model in models], blocks, published, destination, seed)
+    for stale in destination.stale:
+        _log.warning("%s", stale)
     if not report.trusted:
         warnings.warn(" ".join(report.problems), UntrustedWarning, stacklevel=2)
     return report
 
 
-def _file_name(label: str) -> str:
-    """Whatever the label, one harmless name inside the folder."""
-    name = quote(label, safe="+")
-    return "%2E" + name[1:] if name.startswith(".") else name or "%"
+def _save_and_draw(
+    outcome: Outcome, out: Destination, published: pd.DataFrame, *, in_full: bool
+) -> list[sections.Block]:
+    for step, result in outcome.results.items():
+        with noting_failure(f"Saving '{step}'", outcome.failures):
+            files.save_result(out, result, outcome.model.scenario, step)
+    with noting_failure("Drawing the scenario's part of the report", outcome.failures):
+        return sections.scenario_blocks(outcome, published, in_full=in_full)
+    return []
 
 
-def _save(result: Any, folder: Path, stem: str) -> list[Path]:
-    marks = {"data": "synthetic"} if result.provenance["synthetic"] else {}
-    marks |= {} if result.trusted else {"trusted": "False"}
-    written = [
-        write_csv(folder / f"{stem}-{name}.csv", table.assign(**marks)) for name, table in tables_of(result).items()
-    ]
-    return [result.save(folder / f"{stem}{SUFFIX}"), *written]
+def _compare(outcomes: list[Outcome], out: Destination, seed: int, failures: list[str]) -> Comparison | None:
+    entries = {
+        o.model.scenario: Entry(o.model, o.fit, o.sir)
+        for o in outcomes
+        if (o.fit or o.sir) and scenario_of(o.model).settings.run.compare
+    }
+    comparison = None
+    if len(entries) > 1:
+        with noting_failure("The comparison", failures):
+            comparison = compare_entries(entries, seed, scenario_of(outcomes[0].model).settings.run.level)
+            files.save_result(out, comparison, "compare")
+    return comparison
 
 
 def _by_message(messages: dict[str, list[str]]) -> tuple[str, ...]:
@@ -131,9 +149,8 @@ def _write_report(
     outcomes: list[Outcome],
     blocks: dict[str, list[sections.Block]],
     published: pd.DataFrame,
-    folder: Path,
+    out: Destination,
     seed: int,
-    files: list[Path],
 ) -> Report:
     first, by_name = outcomes[0].model, {outcome.model.scenario: outcome for outcome in outcomes}
     settings = scenario_of(first).settings
@@ -144,20 +161,19 @@ def _write_report(
         for name, o in by_name.items()
     }
     trusted = {name: not texts for name, texts in problems.items()}
-    entries = {
-        name: Entry(o.model, o.fit, o.sir)
-        for name, o in by_name.items()
-        if (o.fit or o.sir) and scenario_of(o.model).settings.run.compare
-    }
-    comparison = compare_entries(entries, seed, settings.run.level) if len(entries) > 1 else None
-    files += [] if comparison is None else _save(comparison, folder, "compare")
+    failures: list[str] = []
+    comparison = _compare(outcomes, out, seed, failures)
+    summary: list[sections.Block] = []
+    with noting_failure("Drawing the summary", failures):
+        summary.extend(page.summary_blocks(outcomes, comparison, published, trusted))
     overview = tables.overview(outcomes, published, trusted, for_people=False)
     overview = overview.assign(data="synthetic") if settings.synthetic else overview
+    out.put("scenarios.csv", partial(write_csv, table=overview.reset_index()))
     report = Report(
-        path=folder / "report.html",
+        path=out.folder / "report.html",
         results={name: outcome.results for name, outcome in by_name.items()},
         comparison=comparison,
-        problems=_by_message(problems),
+        problems=(*_by_message(problems), *failures),
         warnings=_by_message(
             {name: [w for r in o.results.values() for w in r.warnings] for name, o in by_name.items()}
         ),
@@ -174,10 +190,10 @@ def _write_report(
         source=settings.source,
         synthetic=settings.synthetic,
         problems=report.problems,
-        warnings=report.warnings,
+        warnings=_with_stale_files(report, out).warnings,
         notes=report.notes,
         verdicts=_by_message({name: [o.diagnosis.verdict] if o.diagnosis else [] for name, o in by_name.items()}),
-        summary=list(page.summary_blocks(outcomes, comparison, published, trusted)),
+        summary=summary,
         scenarios=[
             {
                 "name": name,
@@ -190,8 +206,11 @@ def _write_report(
         provenance=provenance,
         inputs=sections.table("Inputs.", hashes),
     )
-    files += [write_csv(folder / "scenarios.csv", overview.reset_index()), write_atomically(report.path, html)]
-    listed = sorted(path.relative_to(folder).as_posix() for path in files)
-    record = report.to_dict() | {"path": report.path.name, "finished": True, "files": listed, "provenance": provenance}
-    write_atomically(folder / "run.json", strict_json(record).encode())
-    return report
+    path = out.put(report.path.name, partial(write_atomically, content=html)) or report.path
+    report = replace(report, path=path)
+    files.finish(out, _with_stale_files(report, out).to_dict() | {"path": out.label(path), "provenance": provenance})
+    return _with_stale_files(report, out)
+
+
+def _with_stale_files(report: Report, out: Destination) -> Report:
+    return replace(report, warnings=(*map(str, out.stale), *report.warnings), _stale=files.stale_files(out))

@@ -14,8 +14,8 @@ from jaxwhale.api.profile import Profile, profile_quietly
 from jaxwhale.api.project import Projection, checked_catches, project_quietly
 from jaxwhale.api.result import Result
 from jaxwhale.api.sample import Posterior, check_priors, sample_quietly, usual_effort
-from jaxwhale.errors import AssessmentError
 from jaxwhale.numerics.compiling import release_compiler_memory
+from jaxwhale.report.failures import noting_failure
 
 Made = TypeVar("Made", bound=Result)
 _CHUNK = 250
@@ -77,31 +77,28 @@ def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
     settings, steps, outcome = scenario_of(model).settings, planned_steps(model), Outcome(model)
     level = settings.run.level
 
-    def attempt(step: Callable[..., Made], *arguments: Any) -> Made | None:
-        try:
-            return step(*arguments)
-        except AssessmentError as error:
-            outcome.failures.append(str(error))
-            return None
-        finally:
-            release_compiler_memory()
+    def attempt(name: str, step: Callable[..., Made], *arguments: Any, **options: Any) -> Made | None:
+        made = None
+        with noting_failure(f"The step '{name}'", outcome.failures):
+            made = step(*arguments, **options)
+        release_compiler_memory()
+        return made
 
     if "fit" in steps:
-        outcome.fit = fit_quietly(model, seed=seed)
-        release_compiler_memory()
+        outcome.fit = attempt("fit", fit_quietly, model, seed=seed)
+    if (fit := outcome.fit) is not None:
         names = [name for name in settings.run.profile if name in scenario_of(model).names and model.free]
-        outcome.profiles = [made for name in names if (made := attempt(profile_quietly, outcome.fit, name, level))]
+        outcome.profiles = [made for name in names if (made := attempt("profile", profile_quietly, fit, name, level))]
     if "sample" in steps:
-        outcome.nuts = attempt(sample_quietly, model, "nuts", seed, level, usual_effort("nuts"))
+        outcome.nuts = attempt("sample", sample_quietly, model, "nuts", seed, level, usual_effort("nuts"))
     if "sir" in steps:
-        outcome.sir = attempt(
-            sample_quietly, model, "sir", seed, level, usual_effort("sir")._replace(min_ess=EVIDENCE_ESS)
-        )
+        effort = usual_effort("sir")._replace(min_ess=EVIDENCE_ESS)
+        outcome.sir = attempt("sir", sample_quietly, model, "sir", seed, level, effort)
     if "project" in steps and outcome.posterior is not None:
-        outcome.projection = project_quietly(outcome.posterior, checked_catches(model, None), seed)
-    if "bounds" in steps:
+        outcome.projection = attempt("project", project_quietly, outcome.posterior, checked_catches(model, None), seed)
+    if "bounds" in steps and fit is not None:
         name, replicates = bounded_name(model, None), settings.bounds.replicates
-        outcome.bounds = attempt(bounds_quietly, outcome.fit, name, replicates, None, seed, _CHUNK, checkpoint, None)
-    if "diagnose" in steps:
-        outcome.diagnosis = attempt(diagnose_quietly, outcome.fit, outcome.posterior, seed)
+        outcome.bounds = attempt("bounds", bounds_quietly, fit, name, replicates, None, seed, _CHUNK, checkpoint, None)
+    if "diagnose" in steps and fit is not None:
+        outcome.diagnosis = attempt("diagnose", diagnose_quietly, fit, outcome.posterior, seed)
     return outcome

@@ -1,0 +1,23 @@
+"""One part of a run may fail without taking the finished parts with it."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from jaxwhale.errors import AssessmentError, InputError
+
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def noting_failure(task: str, failures: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except AssessmentError as error:
+        failures.append(str(error))
+    except InputError as error:
+        failures.append(f"{task} failed: {error}")
+    except Exception as error:
+        _log.error("%s failed unexpectedly. The run goes on.", task, exc_info=error)
+        first_line = str(error).strip().partition("\n")[0]
+        failures.append(f"{task} failed unexpectedly ({type(error).__name__}: {first_line}).")
