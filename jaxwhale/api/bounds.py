@@ -9,24 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api.fit import Fit, as_fit, optimum_of
+from jaxwhale.api.fit import Fit, as_fit, optimum_of, unused_priors
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError, suggestion
-from jaxwhale.inference.bootstrap import LEVELS, DevianceTest, GridPoint, monte_carlo_probabilities
-from jaxwhale.inference.maximum_likelihood import SAME_NLL, estimate_at
+from jaxwhale.inference.bootstrap import LEVELS, DevianceTest, GridPoint
+from jaxwhale.inference.lower_bounds import lower_bounds
+from jaxwhale.inference.maximum_likelihood import SAME_NLL
 from jaxwhale.inference.replicates import Outcome
 from jaxwhale.io.checkpoints import Checkpoints
-from jaxwhale.io.export import number_key, readable
+from jaxwhale.io.export import number_key
 from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed
 
-_TOLERATED_FAILURES = 0.001
 _QUANTILES = {f"quantile_{number_key(1 - level)}": 1 - level for level in reversed(LEVELS)}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Bounds(Result):
-    """Derived quantities are included if this parameter alone decides them. Plots: deviance, histogram."""
+    """Plots: deviance, histogram.
+
+    A derived quantity that this parameter alone decides is included: its least over the values that are accepted.
+    """
 
     name: str
     estimate: float
@@ -155,46 +158,13 @@ def bounds_quietly(
     client: Any,
 ) -> Bounds:
     model, test = fit.model, deviance_test(fit, name)
-    # A derived quantity inherits the bound only if it is a function of this parameter alone.
-    sole_driver = scenario_of(model).assessment.drivers == (name,) and not scenario_of(model).assessment.effect_count
-    names = [name, *(derived for derived, _ in scenario_of(model).assessment.derived if sole_driver)]
-    values = at or test.first_grid()
     store = (
-        None
-        if folder is None
-        else Checkpoints(folder, (scenario_of(model).assessment, test.position, test.best, test.closed_forms, seed))
+        None if folder is None else Checkpoints(folder, (test.model, test.position, test.best, test.closed_forms, seed))
     )
-    grid: list[GridPoint] = []
-    while values:
-        grid = sorted(
-            grid + test.simulate(values, replicates, seed, chunk_size, store, client), key=lambda point: point.value
-        )
-        values = [] if at else test.refinements(grid)
-
-    def quantities_at(value: float) -> dict[str, float]:
-        if np.isnan(value):
-            return dict.fromkeys(names, np.nan)
-        quantities = estimate_at(scenario_of(model).assessment, test.held(value)).description.quantities
-        return {name: float(quantities[name]) for name in names}
-
-    found = {level: quantities_at(test.crossing(grid, 1 - level).value) for level in LEVELS}
-    intervals = {}
-    for level in LEVELS:
-        probabilities = monte_carlo_probabilities(level, replicates)
-        low, high = (quantities_at(test.crossing(grid, p).value if p < 1 else np.nan) for p in probabilities)
-        intervals[level] = {
-            name: (high[name], low[name]) if low[name] > high[name] else (low[name], high[name]) for name in names
-        }
-    entry = scenario_of(model).free[name]
-    finite = not (entry.open_ended and test.estimate >= entry.upper)
-    problems, cautions = _verdict(test, grid, name, chosen_grid=at is not None)
-    if rough := [f"{100 * level:g}%" for level in LEVELS if monte_carlo_probabilities(level, replicates)[0] >= 1]:
-        cautions.append(f"{replicates} replicates are too few for the {', '.join(rough)} bound. Use 1,000 or more.")
-    at_estimate = quantities_at(test.estimate)
-    if falling := [
-        key for key in names if any(row[key] > (1 + 1e-6) * abs(at_estimate[key]) for row in found.values())
-    ]:
-        cautions.append(f"As {name} rises, {', '.join(falling)} falls: the figures for it are upper bounds.")
+    found = lower_bounds(
+        test, lambda values: test.simulate(values, replicates, seed, chunk_size, store, client), at, replicates
+    )
+    cautions = found.cautions + unused_priors(model)
     if test.best.nll < fit.nll - SAME_NLL:
         cautions.append(
             f"The search found an NLL {fit.nll - test.best.nll:.3g} below the fit's, and measures deviances from it."
@@ -203,19 +173,12 @@ def bounds_quietly(
         name=name,
         estimate=test.estimate,
         replicates=replicates,
-        bounds=found,
-        intervals=intervals,
-        profile_bounds={level: quantities_at(test.profile_bound(level)) for level in LEVELS} if finite else {},
-        grid=pd.DataFrame([_grid_row(test, point) for point in grid]),
-        deviances=np.array(
-            [
-                np.where(p.outcomes == Outcome.FAILED, np.nan, p.deviances)
-                if len(p.outcomes)
-                else np.full(replicates, np.nan)
-                for p in grid
-            ]
-        ),
-        **common(model, seed, problems, cautions),
+        bounds=found.bounds,
+        intervals=found.intervals,
+        profile_bounds=found.profile_bounds,
+        grid=pd.DataFrame([_grid_row(test, point) for point in found.grid]),
+        deviances=np.array([point.known_deviances(replicates) for point in found.grid]),
+        **common(model, seed, [*fit.problems, *found.problems], cautions),
     )
     if store is not None:
         store.clear()
@@ -231,48 +194,3 @@ def _grid_row(test: DevianceTest, point: GridPoint) -> dict[str, Any]:
         | {k: point.quantile(p) for k, p in _QUANTILES.items()}
         | counts
     )
-
-
-def _verdict(test: DevianceTest, grid: list[GridPoint], name: str, chosen_grid: bool) -> tuple[list[str], list[str]]:
-    problems, cautions = list[str](), list[str]()
-    total = sum(len(point.outcomes) for point in grid)
-    failed, retried, impossible = (
-        sum(p.tally(o) for p in grid) for o in (Outcome.FAILED, Outcome.RETRIED, Outcome.IMPOSSIBLE)
-    )
-    if failed or retried:
-        text = f"Of {total:,} replicates, {retried} needed a retry; {failed} never converged and are left out."
-        if failed > _TOLERATED_FAILURES * total:
-            problems.append(f"{text} Fix parameters that the data do not determine, or narrow their bounds.")
-        else:
-            cautions.append(text)
-    if impossible:
-        cautions.append(f"{impossible:,} replicates crash at the {name} under test. Their deviance counts as infinite.")
-    if crashing := [readable(point.value) for point in grid if not point.held.feasible]:
-        cautions.append(f"The real catches crash the stock, or a limit is broken, at {name} = {'; '.join(crashing)}.")
-    if stalled := [readable(point.value) for point in grid if point.held.feasible and not point.held.converged]:
-        problems.append(f"The fit to the real data did not converge at {name} = {'; '.join(stalled)}.")
-    if not test.best.converged:
-        problems.append("The free fit to the real data did not converge. The likelihood may rise right up to a crash.")
-    crossings = {level: test.crossing(grid, 1 - level) for level in LEVELS}
-    if missing := [f"{100 * level:g}%" for level, crossing in crossings.items() if np.isnan(crossing.value)]:
-        span = f"{name} from {readable(grid[0].value)} to {readable(grid[-1].value)}"
-        advice = (
-            "Widen the grid, or let it find its own values."
-            if chosen_grid
-            else "The data reject nothing down to the parameter's own lower bound."
-        )
-        text = f"No crossing on the grid ({span}) for the {', '.join(missing)} bound. {advice}"
-        (problems if len(missing) == len(LEVELS) else cautions).append(text)
-    if at_edge := [f"{100 * level:g}%" for level, crossing in crossings.items() if crossing.value == test.edge]:
-        cautions.append(
-            f"No crossing for the {', '.join(at_edge)} bound: nothing is rejected down to "
-            f"{name} = {readable(test.edge)}, the least that is possible with these catches. That value is given."
-        )
-    for level, crossing in crossings.items():
-        if crossing.lower_stretch and np.isfinite(crossing.value):
-            ends = dict.fromkeys((min(crossing.lower_stretch), max(crossing.lower_stretch)))
-            values = " to ".join(map(readable, ends))
-            cautions.append(
-                f"Below the {100 * level:g}% bound lies a stretch that is not rejected either: {name} = {values}."
-            )
-    return problems, cautions

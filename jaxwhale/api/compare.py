@@ -1,21 +1,24 @@
 """Comparison of models by evidence and by information criteria."""
 
-import hashlib
+import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from jaxwhale.api import frames
 from jaxwhale.api.fit import Fit, constant_of, fit_quietly
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.project import Projection
 from jaxwhale.api.result import Result, announced, common, display_of
-from jaxwhale.api.sample import Posterior, points_of, sample_quietly, usual_effort
-from jaxwhale.errors import AssessmentError, InputError
+from jaxwhale.api.sample import Posterior, sample_quietly
+from jaxwhale.errors import AssessmentError, InputError, UntrustedWarning
+from jaxwhale.inference.model_weights import Candidate, Ranking, data_set, flat_priors, mixture, rank
+from jaxwhale.inference.sampling import usual_effort
+from jaxwhale.io.study.identity import digest
 from jaxwhale.limits import MAX_PRIOR_DRAWS, require_count, require_seed, require_share
 from jaxwhale.numerics.workers import spread
 
@@ -35,22 +38,24 @@ class Comparison(Result):
     """Ratios and weights hold within a `data_set`: models of different data cannot be compared. Plots: weights.
 
     `bayes_factor` is the evidence of the data set's best model over this one's. `likelihood_ratio` is the same
-    for maximum likelihoods; for a model with priors that is the largest among its draws.
+    for maximum likelihoods; if all have priors and none has process error, that is the largest among their draws.
     """
 
     level: float
-    log_evidence: dict[str, float]  # NaN where it does not apply, or was refused
+    log_evidence: dict[str, float]  # NaN where there is none; up to a shared constant under closed forms
     log_evidence_error: dict[str, float]
     aic: dict[str, float]
     aicc: dict[str, float]
     weights: dict[str, float]  # by evidence, or else by AICc (AIC where data are too few)
     averaged: pd.DataFrame  # the quantities that all models of a data set share
     _table: pd.DataFrame
+    _digests: dict[str, str] = field(default_factory=dict)  # of each model
 
     def average(self, projections: Iterable[Projection] | Mapping[str, Projection]) -> pd.DataFrame:
         """The model-averaged decision table, from one projection for each model of a data set.
 
-        If the models were named in a dict, name their projections likewise.
+        If the models were named in a dict, name their projections likewise. Unless all that goes into the table
+        is to be trusted, a column says so.
         """
         if isinstance(projections, Mapping):
             namings = [list(projections.items())]
@@ -64,9 +69,26 @@ class Comparison(Result):
             raise InputError(
                 f"Give one projection for each model of a data set, in a dict by name if need be: {models}."
             )
+        self._require_matching(by_name)
         tables = [self.weights[name] * display_of(projection).table for name, projection in by_name.items()]
         shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
-        return sum(table.loc[shared] for table in tables).dropna(axis="columns")
+        table = sum(table.loc[shared] for table in tables).dropna(axis="columns")
+        problems = [*self.problems, *(f"{name}: {text}" for name, p in by_name.items() for text in p.problems)]
+        if problems:
+            warnings.warn(f"The model-averaged table: {' '.join(problems)}", UntrustedWarning, stacklevel=2)
+        return table.assign(trusted=False) if problems else table
+
+    def _require_matching(self, projections: dict[str, Projection]) -> None:
+        if unweighted := [name for name in projections if np.isnan(self.weights[name])]:
+            raise InputError(f"There is no weight for {', '.join(unweighted)}, so no average. The comparison says why.")
+        for name, projection in projections.items():
+            if self._digests.get(name) not in (made_from := projection.provenance.get("model"), None) and made_from:
+                raise InputError(f"The projection given for '{name}' is not of the model compared under that name.")
+        if len({(p.abundance["year"].min(), p.abundance["year"].max()) for p in projections.values()}) > 1:
+            raise InputError("These projections cover different years, so their chances cannot be averaged.")
+        first, *others = (projection.schedules for projection in projections.values())
+        if not all(first.equals(other) for other in others if len(first) and len(other)):
+            raise InputError("These projections have different catches by year, so their chances cannot be averaged.")
 
     def _summary(self) -> pd.DataFrame:
         return self._table.set_index("model").dropna(axis="columns", how="all")
@@ -124,105 +146,113 @@ def _enter(model: Model, seed: int, level: float, min_ess: int) -> Entry:
 
 
 def compare_entries(entries: dict[str, Entry], seed: int, level: float) -> Comparison:
-    problems, cautions, rows, data_sets = list[str](), list[str](), [], dict[str, int]()
-    for name, (model, fit, posterior, refusal) in entries.items():
-        row: dict[str, Any] = dict.fromkeys(
-            ("nll", "aic", "aicc", "log_evidence", "log_evidence_error", "best", "constant"), np.nan
-        )
-        if fit is not None and fit.converged:
-            row |= {
-                "nll": fit.nll,
-                "aic": fit.aic,
-                "aicc": fit.aicc,
-                "constant": constant_of(fit),
-                "best": -fit.nll - constant_of(fit),
-            }
-        elif fit is not None:
-            (cautions if scenario_of(model).has_priors else problems).append(f"{name} has no AIC. {fit.problems[0]}")
-        if posterior is not None and posterior.trusted:
-            row |= {key: posterior.statistics[key] for key in ("log_evidence", "log_evidence_error")}
-            row["best"] = posterior.statistics["best_log_likelihood"]
-        elif posterior is not None or refusal:
-            problems.append(f"{name} has no evidence. {refusal if posterior is None else posterior.problems[0]}")
-        rows.append({"model": name, "data_set": data_sets.setdefault(_data_digest(model), len(data_sets) + 1)} | row)
-    table = pd.concat([_ranked(group) for _, group in pd.DataFrame(rows).groupby("data_set")]).sort_index()
-    if len(data_sets) > 1:
-        cautions.append("These models are fitted to different data. Ratios and weights hold within a data set only.")
-    if without := [name for name, entry in entries.items() if not scenario_of(entry.model).has_priors]:
-        which = "any model" if len(without) == len(entries) else ", ".join(without)
-        cautions.append(f"There is no evidence for {which}: it needs a stated prior on every free parameter.")
-    averages = [_averaged(group, entries, level, seed) for _, group in table.groupby("data_set") if len(group) > 1]
-    first = next(iter(entries.values())).model
-    base = common(first, seed, problems, cautions)
+    scenarios = {name: scenario_of(entry.model) for name, entry in entries.items()}
+    data_sets: dict[tuple, list[str]] = {}
+    for name, scenario in scenarios.items():
+        data_sets.setdefault(data_set(scenario.assessment), []).append(name)
+    groups, averages, unmatched = [], [], list[str]()
+    for number, names in enumerate(data_sets.values(), 1):
+        members = [entries[name] for name in names]
+        ranking = rank([_candidate(member) for member in members])
+        groups.append(_rows(names, members, ranking, number))
+        unmatched += np.array(names)[ranking.unmatched].tolist()
+        if len(names) > 1 and np.isfinite(ranking.weight).any():
+            averages.append(_averaged(members, ranking, level, seed).assign(data_set=number))
+    by_model = pd.concat(groups).loc[list(entries)]
+    base = common(next(iter(entries.values())).model, seed, *_messages(entries, len(data_sets), unmatched))
     base["provenance"] |= {
         "scenario": ", ".join(entries),
-        "inputs": {k: v for e in entries.values() for k, v in scenario_of(e.model).inputs.items()},
+        "synthetic": any(scenario.settings.synthetic for scenario in scenarios.values()),
+        "inputs": {name: digest for scenario in scenarios.values() for name, digest in scenario.inputs.items()},
     }
-    by_model = table.set_index("model")
+    base["notes"] = tuple(dict.fromkeys(note for scenario in scenarios.values() for note in scenario.notes))
     return Comparison(
         level=level,
         weights=by_model["weight"].to_dict(),
         averaged=pd.concat(averages, ignore_index=True) if averages else pd.DataFrame(),
-        _table=table.drop(columns=["best", "constant"]),
+        _table=by_model.reset_index(),
+        _digests={name: digest(scenario) for name, scenario in scenarios.items()},
         **{key: by_model[key].to_dict() for key in ("log_evidence", "log_evidence_error", "aic", "aicc")},
         **base,
     )
 
 
-def _data_digest(model: Model) -> str:
-    """Equal for models of the same rows with the same weights, however these are grouped into observations."""
-    rows = [
-        (int(year), round(float(value), 9), float(o.weight))
-        for o in scenario_of(model).assessment.observations
-        for year, value in zip(np.asarray(o.years), np.asarray(o.observed), strict=True)
-    ]
-    return hashlib.sha256(repr(sorted(rows)).encode()).hexdigest()
+def _figures(entry: Entry) -> dict[str, float]:
+    """Those of a fit that converged and of a posterior that is trusted; NaN for the others."""
+    fit, posterior = entry.fit, entry.posterior
+    statistics = posterior.statistics if posterior is not None and posterior.trusted else {}
+    figures = {key: getattr(fit, key) if fit and fit.converged else np.nan for key in ("nll", "aic", "aicc")}
+    figures["log_evidence"] = statistics.get("relative_log_evidence", statistics.get("log_evidence", np.nan))
+    return figures | {key: statistics.get(key, np.nan) for key in ("log_evidence_error", "best_log_likelihood")}
 
 
-def _ranked(group: pd.DataFrame) -> pd.DataFrame:
-    """Differences use the complete likelihood, so that models with different error structures compare fairly."""
-    evidence = group["log_evidence"]
-    criterion = "aicc" if group["aicc"].notna().sum() == group["aic"].notna().sum() else "aic"
-    complete = group[criterion] + 2 * group["constant"]
-    delta = complete - complete.min()
-    by_evidence = evidence.notna().sum() >= max(delta.notna().sum(), 1)
-    scores, weight = (evidence if by_evidence else -delta / 2).dropna(), pd.Series(np.nan, group.index)
-    if len(scores):
-        weight[scores.index] = softmax(scores.to_numpy())
-    with np.errstate(over="ignore"):
-        return group.assign(
-            bayes_factor=np.exp(evidence.max() - evidence),
-            likelihood_ratio=np.exp(group["best"].max() - group["best"]),
-            **{"delta_aic": np.nan, "delta_aicc": np.nan, f"delta_{criterion}": delta},
-            weight=weight,
-            weighted_by="evidence" if by_evidence else criterion,
+def _candidate(entry: Entry) -> Candidate:
+    model, figures = scenario_of(entry.model).assessment, _figures(entry)
+    return Candidate(
+        fit_log_likelihood=-figures["nll"] - (constant_of(entry.fit) if entry.fit else np.nan),
+        # A fit's own AIC leaves out closed-form q, as the papers do. A difference between models must count them.
+        parameters=np.round(figures["aic"] / 2 - figures["nll"]) + len(model.closed_form_qs),
+        rows=sum(len(o.years) for o in model.observations),
+        best_draw=figures["best_log_likelihood"],
+        log_evidence=figures["log_evidence"],
+        flat_priors=flat_priors(model),
+    )
+
+
+def _rows(names: list[str], members: list[Entry], ranking: Ranking, number: int) -> pd.DataFrame:
+    table = pd.DataFrame(map(_figures, members), pd.Index(names, name="model")).drop(columns="best_log_likelihood")
+    table.insert(0, "data_set", number)
+    return table.assign(
+        log_evidence=ranking.log_evidence,
+        log_evidence_error=table["log_evidence_error"].mask(ranking.unmatched),
+        bayes_factor=ranking.bayes_factor,
+        likelihood_ratio=ranking.likelihood_ratio,
+        **{"delta_aic": np.nan, "delta_aicc": np.nan, f"delta_{ranking.criterion}": ranking.delta},
+        weight=ranking.weight,
+        weighted_by=ranking.weighted_by,
+    )
+
+
+def _messages(entries: dict[str, Entry], data_sets: int, unmatched: list[str]) -> tuple[list[str], list[str]]:
+    problems, cautions = list[str](), list[str]()
+    for name, (model, fit, posterior, refusal) in entries.items():
+        scenario = scenario_of(model)
+        cautions += scenario.warnings
+        if fit is not None and not fit.trusted:
+            what = "has a doubtful AIC" if fit.converged else "has no AIC"
+            weighed_by_fit = not all(scenario_of(entry.model).has_priors for entry in entries.values())
+            (problems if weighed_by_fit else cautions).append(f"{name} {what}. {fit.problems[0]}")
+        if refusal or (posterior is not None and not posterior.trusted):
+            problems.append(f"{name} has no evidence. {refusal if posterior is None else posterior.problems[0]}")
+    if data_sets > 1:
+        cautions.append(
+            "These models are fitted to different data, or weight them differently. Ratios and weights hold within a "
+            "data set only."
         )
+    if without := [name for name, entry in entries.items() if not scenario_of(entry.model).has_priors]:
+        which = "any model" if len(without) == len(entries) else ", ".join(without)
+        cautions.append(f"There is no evidence for {which}: it needs a stated prior on every free parameter.")
+    for name in unmatched:
+        closed_forms = ", ".join(scenario_of(entries[name].model).assessment.closed_form_names)
+        cautions.append(
+            f"There is no evidence or Bayes factor for {name}: a closed form ({closed_forms}) has an improper prior, "
+            "which cancels only if every model of the data set has the same. Make it a parameter, with a prior."
+        )
+    return problems, cautions
 
 
-def _averaged(group: pd.DataFrame, entries: dict[str, Entry], level: float, seed: int) -> pd.DataFrame:
+def _averaged(members: list[Entry], ranking: Ranking, level: float, seed: int) -> pd.DataFrame:
     """A mixture of the posteriors, or else the weighted mean of the estimates."""
-    data_set, group = int(group["data_set"].iloc[0]), group.dropna(subset="weight")
-    members = [entries[name] for name in group["model"]]
+    weighted = np.isfinite(ranking.weight)
+    members, weights = list(compress(members, weighted)), ranking.weight[weighted]
+    scenarios = [scenario_of(member.model) for member in members]
     shared = [
-        n
-        for n in (scenario_of(members[0].model).names if members else ())
-        if all(
-            n in scenario_of(m.model).names and n not in scenario_of(m.model).assessment.closed_form_names
-            for m in members
-        )
+        name
+        for name in scenarios[0].names
+        if all(name in s.names and name not in s.assessment.closed_form_names for s in scenarios)
     ]
-    if (group["weighted_by"] == "evidence").all():
-        rng = np.random.default_rng(seed)
-        counts = np.round(group["weight"] * _AVERAGED_DRAWS).astype(int)
-        picks = [
-            (m.posterior, rng.integers(len(points_of(m.posterior).effects), size=n))
-            for m, n in zip(members, counts, strict=True)
-            if m.posterior
-        ]
-        table = frames.quantity_table(
-            {n: np.concatenate([p.draws[n].ravel()[rows] for p, rows in picks]) for n in shared}, level
-        )
-    else:
-        means = [group["weight"].to_numpy() @ [m.fit.estimates[name] for m in members if m.fit] for name in shared]
-        table = pd.DataFrame({"name": shared, "estimate": means})
-    return table.assign(data_set=data_set)
+    if ranking.weighted_by == "evidence":
+        draws = [{name: m.posterior.draws[name] for name in shared} for m in members if m.posterior]
+        return frames.quantity_table(mixture(draws, weights, _AVERAGED_DRAWS, seed), level)
+    means = [weights @ [member.fit.estimates[name] for member in members if member.fit] for name in shared]
+    return pd.DataFrame({"name": shared, "estimate": means})

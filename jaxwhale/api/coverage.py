@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxwhale.api.bounds import bounded_name, deviance_test, dispersion_value, within_bounds
@@ -12,8 +11,8 @@ from jaxwhale.api.fit import Fit, as_fit
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError
-from jaxwhale.inference.coverage import coverage_trial
-from jaxwhale.inference.replicates import Hypothesis
+from jaxwhale.inference.coverage import coverage_trial, shares_covered
+from jaxwhale.inference.replicates import Hypothesis, unsimulated
 from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed
 from jaxwhale.numerics.workers import progress, spread
 
@@ -66,7 +65,8 @@ def coverage(
     require_count("trials", trials, 1, MAX_REPLICATES)
     require_count("replicates", replicates, 20, MAX_REPLICATES)
     require_seed(seed)
-    test = deviance_test(as_fit(fit, "coverage", seed), name)
+    fit = as_fit(fit, "coverage", seed)
+    test = deviance_test(fit, name)
     if not test.held(truth).feasible:
         raise InputError(f"The real catches crash the stock at {name} = {truth:g}. Choose another truth.")
     hypothesis = Hypothesis(test.held(truth).theta, test.closed_forms, test.best.theta)
@@ -88,16 +88,12 @@ def coverage(
         raise AssessmentError(
             f"The simulated stock crashed in every trial at {name} = {truth:g}. Choose another truth."
         )
-    shares = {
-        method: float(np.mean([getattr(trial, f"{method}_covers") for trial in usable]))
-        for method in ("bootstrap", "profile")
-    }
+    shares, errors = shares_covered(usable)
     cautions = []
     if crashed := trials - len(usable):
         cautions.append(f"In {crashed} of {trials} trials the simulated stock crashed. They are left out.")
     if failures := sum(trial.failures for trial in usable):
         cautions.append(f"{failures} bootstrap replicates failed to converge and are left out.")
-    errors = {method: float(np.sqrt(share * (1 - share) / len(usable))) for method, share in shares.items()}
     result = Coverage(
         name=name,
         truth=truth,
@@ -105,6 +101,6 @@ def coverage(
         replicates=replicates,
         coverage=shares,
         standard_errors=errors,
-        **common(model, seed, [], cautions),
+        **common(model, seed, [*fit.problems, *unsimulated(test.model)], cautions),
     )
     return announced(result)

@@ -11,11 +11,14 @@ from jaxwhale.api import diagnosis_tables as tables
 from jaxwhale.api.fit import Fit, as_fit, estimate_of, optima_table
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
-from jaxwhale.api.sample import Posterior, sample_quietly, usual_effort
-from jaxwhale.api.verdict import Finding, judge
+from jaxwhale.api.sample import Posterior, sample_quietly
 from jaxwhale.diagnostics import refits
+from jaxwhale.diagnostics.verdict import Circumstances, Finding, Learning, judge
 from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.inference.maximum_likelihood import SAME_NLL
+from jaxwhale.inference.replicates import unsimulated
+from jaxwhale.inference.sampling import usual_effort
+from jaxwhale.io.study.identity import differences, digest, identity
 from jaxwhale.limits import MAX_REPLICATES, MAX_STARTS, MAX_YEARS, require_count, require_seed
 
 
@@ -90,7 +93,20 @@ def diagnose(
     require_seed(seed)
     if posterior is not None and not isinstance(posterior, Posterior):
         raise InputError(f"posterior must be made by sample(), but is {type(posterior).__name__}.")
-    return announced(diagnose_quietly(as_fit(fit, "diagnose", seed), posterior, seed, peels, starts, replicates))
+    fit = as_fit(fit, "diagnose", seed)
+    if posterior is not None:
+        _require_same_model(fit, posterior)
+    return announced(diagnose_quietly(fit, posterior, seed, peels, starts, replicates))
+
+
+def _require_same_model(fit: Fit, posterior: Posterior) -> None:
+    ours = scenario_of(fit.model)
+    try:
+        changed = differences(identity(scenario_of(posterior.model)) | {"derived": {}}, ours)
+    except InputError:  # it was loaded without its model
+        changed = [] if posterior.provenance.get("model") in (None, digest(ours)) else ["their settings"]
+    if changed:
+        raise InputError(f"The posterior is of another model than the fit: they differ in {', '.join(changed)}.")
 
 
 def diagnose_quietly(
@@ -126,7 +142,10 @@ def diagnose_quietly(
         "self_test": self_test,
     }
     rho = float(retrospective["relative_error"][retrospective["converged"].astype(bool)].astype(float).mean())
-    findings, verdict = judge(fit, posterior, no_posterior, measured, rho, replicates)
+    learning = posterior and Learning({n: posterior.prior_draws[n] for n in model.free}, posterior.draws)
+    own_scales = [o.name for o in assessment.observations if o.estimated_variances or o.free_variance]
+    given = Circumstances(fit.problems, learning or no_posterior, own_scales, unsimulated(assessment), rho, replicates)
+    findings, verdict = judge(measured, given)
     return Diagnosis(
         verdict=verdict,
         mohns_rho=rho,

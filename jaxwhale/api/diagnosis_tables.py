@@ -8,8 +8,8 @@ from jaxwhale.api.fit import Fit
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import display_of
 from jaxwhale.api.sample import Posterior, points_of, prior_points_of
-from jaxwhale.diagnostics.predictive import predict
-from jaxwhale.diagnostics.refits import Peel, hindcast_errors
+from jaxwhale.diagnostics.predictive import chances, predict
+from jaxwhale.diagnostics.refits import Peel, hindcast_errors, recovery
 from jaxwhale.diagnostics.residuals import runs_test, series_of, size_test
 from jaxwhale.inference.maximum_likelihood import Estimate
 from jaxwhale.model.assessment import Assessment
@@ -19,7 +19,7 @@ _PREDICTIVE_DRAWS = 500
 
 def residuals(model: Assessment, estimate: Estimate) -> pd.DataFrame:
     rows = [
-        (s.observation, s.label, len(s.years), *size_test(s.residuals), *runs_test(s.residuals))
+        (s.observation, s.label, len(s.years), *size_test(s), *runs_test(s.residuals))
         for s in series_of(model, estimate.description)
     ]
     return pd.DataFrame(rows, columns=["observation", "series", "rows", "rms", "size_p", "runs", "runs_p"])
@@ -51,7 +51,7 @@ def hindcast(model: Assessment, peels: list[Peel]) -> pd.DataFrame:
 
 
 def predictive(model: Model, posterior: Posterior | None, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """By observation, the share of rows in the 95% predictive interval and the p-value; and the intervals."""
+    """By observation, the share of rows in the 95% predictive interval and the p-values; and the intervals."""
     rows, parts = [], []
     sources = (
         {}
@@ -62,20 +62,21 @@ def predictive(model: Model, posterior: Posterior | None, seed: int) -> tuple[pd
         }
     )
     for source, points in sources.items():
-        predictions = predict(scenario_of(model).assessment, *points.thinned(_PREDICTIVE_DRAWS), seed)
-        for o, data, worse in zip(scenario_of(model).assessment.observations, *predictions, strict=True):
+        assessment = scenario_of(model).assessment
+        predictions = predict(assessment, points.thinned(_PREDICTIVE_DRAWS), seed)
+        for o, data, *residuals in zip(assessment.observations, *predictions, strict=True):
             observed, years, interval = np.asarray(o.observed), np.asarray(o.years), frames.band(data, 0.95)
             inside = (observed >= interval["lower"]) & (observed <= interval["upper"])
-            rows.append((source, o.name, len(years), inside.mean(), worse.mean() if source == "posterior" else np.nan))
+            tested = chances(o, *residuals) if source == "posterior" else (np.nan,) * 3
+            rows.append((source, o.name, len(years), inside.mean(), *tested))
             for number, label in enumerate(o.labels):
                 own = np.asarray(o.series) == number
                 by_year = (own[:, None] & (years[:, None] == np.unique(years[own]))).astype(float)
                 by_year /= 1 if o.counts else by_year.sum(0)
                 head = {"source": source, "observation": o.name, "series": label, "year": np.unique(years[own])}
                 parts.append(head | {"observed": observed @ by_year} | frames.band(data @ by_year, 0.95))
-    return pd.DataFrame(rows, columns=["source", "observation", "rows", "inside_95", "p_value"]), frames.stacked(
-        parts, []
-    )
+    columns = ["source", "observation", "rows", "inside_95", "p_value", "pattern_p", "outlier_p"]
+    return pd.DataFrame(rows, columns=columns), frames.stacked(parts, [])
 
 
 def self_test(model: Model, fit: Fit, fits: list[Estimate | None]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -90,21 +91,10 @@ def self_test(model: Model, fit: Fit, fits: list[Estimate | None]) -> tuple[pd.D
     rows, errors = [], {}
     for name in names if converged else ():
         truth = fit.estimates[name]
-        misses = np.array([one.description.quantities[name] for one in converged]) - truth
-        spreads = np.array([one.uncertainty.standard_errors[name] for one in converged])
-        with_interval = spreads > 0
-        covered = (np.abs(misses) <= 1.96 * spreads)[with_interval].mean() if with_interval.any() else np.nan
+        misses, covered, intervals = recovery(converged, name, truth)
         if truth and name not in fit.at_bound:
             errors[name] = misses / abs(truth)
-        rows.append(
-            (
-                name,
-                truth,
-                np.median(errors[name]) if name in errors else np.nan,
-                covered,
-                int(with_interval.sum()),
-                len(converged),
-            )
-        )
+        bias = np.median(errors[name]) if name in errors else np.nan
+        rows.append((name, truth, bias, covered, intervals, len(converged)))
     columns = ["name", "truth", "median_relative_bias", "coverage_95", "intervals", "converged"]
     return pd.DataFrame(rows, columns=columns), pd.DataFrame(errors)

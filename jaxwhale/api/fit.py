@@ -8,10 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxwhale._version import __version__
 from jaxwhale.api import frames
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
+from jaxwhale.inference.fit_verdict import is_valid, judge_fit, named
 from jaxwhale.inference.maximum_likelihood import (
     SAME_NLL,
     Estimate,
@@ -20,13 +22,9 @@ from jaxwhale.inference.maximum_likelihood import (
     estimate_at,
     parameter_count,
 )
+from jaxwhale.inference.model_weights import corrected_aic
 from jaxwhale.limits import MAX_STARTS, require_count, require_seed
-from jaxwhale.model.assessment import LIMIT_TOLERANCE, Status
-
-_BINDING = 1e-5
-_FLAT_PRIORS = ("", "uniform", "log-uniform")
-_TINY_SIGMA = 0.01
-_RIVAL = 1.92  # inside a 95% likelihood interval
+from jaxwhale.model.priors import FLAT
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -94,8 +92,7 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
     assessment = scenario.assessment
     estimate, optima = best_estimate(assessment, _first_start(model, {}) if first is None else first, starts, seed)
     optimum, description, _, uncertainty = estimate
-    at_bound, weak = (tuple(np.array(model.free, object)[flags]) for flags in (uncertainty.at_bound, uncertainty.weak))
-    valid = bool(optimum.feasible) and description.status == Status.VALID
+    valid = is_valid(estimate)
     nll = float(optimum.nll) if valid else np.inf
     components = {
         o.name: float(part) if valid else np.inf
@@ -106,24 +103,17 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
     count, rows = parameter_count(assessment, optimum.theta), sum(len(o.years) for o in assessment.observations)
     aic = 2 * nll + 2 * count
     one_draw = jax.tree.map(lambda array: array[None], description)
-    problems, cautions = _verdict(estimate, optima, valid, weak, at_bound)
-    if informed := [name for name, entry in scenario.free.items() if entry.stated_prior not in _FLAT_PRIORS]:
-        cautions.append(
-            f"Maximum likelihood does not use the priors on {', '.join(informed)}, nor do profiles and bounds. "
-            "Fix what the data cannot tell, or sample the posterior."
-        )
-    if tiny := [n for n, v in description.closed_forms.items() if n.startswith("sigma_") and v < _TINY_SIGMA and valid]:
-        cautions.append(f"Almost no scatter is left in {', '.join(tiny)}, so those data rule the fit. Check them.")
+    problems, cautions = judge_fit(assessment, estimate, optima)
     return Fit(
         nll=nll,
         components=components,
         estimates={name: float(description.quantities[name]) for name in scenario.names},
         standard_errors={name: uncertainty.standard_errors[name] for name in scenario.names},
         aic=aic,
-        aicc=aic + 2 * count * (count + 1) / (rows - count - 1) if rows > count + 1 else np.nan,
+        aicc=corrected_aic(aic, count, rows),
         converged=valid and bool(optimum.converged),
-        at_bound=at_bound,
-        weak=weak,
+        at_bound=named(assessment, uncertainty.at_bound),
+        weak=named(assessment, uncertainty.weak),
         covariance=uncertainty.covariance,
         starts=optima_table(optima),
         abundance=frames.abundance_table(scenario, one_draw, None),
@@ -132,7 +122,7 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
         _curves=frames.curve_table(scenario, one_draw, None),
         _optimum=optimum._asdict(),
         _constant=float(description.constant),
-        **common(model, seed, problems, cautions),
+        **common(model, seed, problems, cautions + unused_priors(model)),
     )
 
 
@@ -152,9 +142,23 @@ def estimate_of(fit: Fit) -> Estimate:
 def as_fit(given: Fit | Model, verb: str, seed: int = 0) -> Fit:
     """For the verbs that start from a fit, and make one if they are given a model."""
     if isinstance(given, Fit):
-        return given
+        return given if _holds(given) else fit_quietly(given.model, seed=seed)
     require_model(given, verb)
     return fit_quietly(given, seed=seed)
+
+
+def _holds(fit: Fit) -> bool:
+    """False for a saved fit whose likelihood a later release has corrected."""
+    if fit.provenance["versions"]["jaxwhale"] == __version__ or not np.isfinite(fit.nll):
+        return True
+    theta = optimum_of(fit).theta
+    return len(theta) == len(fit.model.free) and abs(float(fit.model.nll(theta)) - fit.nll) < SAME_NLL
+
+
+def unused_priors(model: Model) -> list[str]:
+    informed = [name for name, entry in scenario_of(model).free.items() if entry.stated_prior not in ("", *FLAT)]
+    advice = "nor do profiles and bounds. Fix what the data cannot tell, or sample the posterior."
+    return [f"Maximum likelihood does not use the priors on {', '.join(informed)}, {advice}"] if informed else []
 
 
 def optima_table(optima: list[Optimum]) -> pd.DataFrame:
@@ -177,42 +181,3 @@ def _first_start(model: Model, given: Mapping[str, float]) -> np.ndarray:
                 f"start: {name} = {value} is outside its bounds, {free[name].lower:g} to {free[name].upper:g}."
             )
     return np.array([given.get(name, entry.start) for name, entry in free.items()], float)
-
-
-def _verdict(
-    estimate: Estimate, optima: list[Optimum], valid: bool, weak: tuple[str, ...], at_bound: tuple[str, ...]
-) -> tuple[list[str], list[str]]:
-    optimum, description = estimate[:2]
-    if not valid:
-        broken = [name for name, margin in description.margins.items() if margin < -LIMIT_TOLERANCE]
-        cause = {
-            Status.CRASHED: "The catches are larger than the stock: it crashes",
-            Status.NO_SOLUTION: "The backwards method has no solution",
-            Status.BEYOND_LIMIT: f"A limit is broken ({'; '.join(broken)})",
-        }.get(Status(int(description.status)), "The likelihood cannot be computed")
-        where = "at the best point found" if len(optimum.theta) else "at these values"
-        return [
-            f"{cause} {where}. This is no valid fit. Check the bounds, the fixed values and the units of the catch."
-        ], []
-    problems, cautions = [], []
-    if not optimum.converged:
-        problems.append(
-            "The fit did not converge. The likelihood may rise right up to a crash; try more starts or tighter bounds."
-        )
-    elif weak:
-        problems.append(
-            f"The Hessian is singular: the data do not determine {', '.join(weak)}. Fix some, or use priors."
-        )
-    if at_bound:
-        cautions.append(f"On a bound: {', '.join(at_bound)}. The other standard errors take this as fixed.")
-    if binding := [name for name, margin in description.margins.items() if margin < _BINDING and len(optimum.theta)]:
-        cautions.append(f"The estimate rests on a limit ({'; '.join(binding)}). Prefer profiles to standard errors.")
-    if failed := sum(not o.converged for o in optima) * (len(optima) > 1):
-        cautions.append(f"{failed} of {len(optima)} starts did not converge.")
-    if rivals := [o.nll - optimum.nll for o in optima if o.converged and SAME_NLL < o.nll - optimum.nll < _RIVAL]:
-        cautions.append(f"Another optimum lies only {min(rivals):.3g} higher in NLL. Standard errors do not show it.")
-    elif len(optima) > 3 and sum(o.nll < optimum.nll + SAME_NLL for o in optima) == 1:
-        cautions.append(
-            f"Only one of {len(optima)} starts reached this optimum, so a better one may exist. Try more starts."
-        )
-    return problems, cautions

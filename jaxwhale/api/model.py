@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -15,21 +16,31 @@ import pandas as pd
 from jax import Array
 
 from jaxwhale.api.display import as_html
-from jaxwhale.errors import InputError, suggestion
+from jaxwhale.errors import InputError, UntrustedWarning, suggestion
 from jaxwhale.inference import replicates
 from jaxwhale.inference.marginal import marginal
 from jaxwhale.inference.maximum_likelihood import optimise
 from jaxwhale.io.catalogue import STUDY_FILE, locate, read_toml
 from jaxwhale.io.study.assemble import assemble
 from jaxwhale.io.study.merging import check_format, scenario_names, scenario_settings
-from jaxwhale.io.study.recipe import Recipe
+from jaxwhale.io.study.recipe import Recipe, captured
 from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.io.study.sources import Files
+from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.compiling import as_one_kernel
 
 _marginal = jax.jit(marginal)
 _optimise = jax.jit(optimise)
 _quantities = jax.jit(lambda assessment, theta: assessment.quantities(marginal(assessment, theta).evaluation))
+
+
+@jax.jit
+def _closed_forms(assessment: Assessment, theta: Array) -> dict[str, Array]:
+    """Those of the real data: new process errors must not move them."""
+    if not assessment.closed_form_names:
+        return {}
+    evaluation = marginal(assessment, theta).evaluation
+    return assessment.closed_forms(evaluation.values, evaluation.trajectory)
 
 
 class Model:
@@ -90,7 +101,10 @@ class Model:
 
     def simulate(self, values: Mapping[str, Any] | Any, key: Array) -> dict[str, Array]:
         """New data for each observation, in the order of the rows of `Fit.fitted`. NaN if the stock crashes."""
-        data, crashed = replicates.simulate(self._assessment, key, self._vector(values), {})
+        for problem in replicates.unsimulated(self._assessment):
+            warnings.warn(problem, UntrustedWarning, stacklevel=2)
+        theta = self._vector(values)
+        data, crashed = replicates.simulate(self._assessment, key, theta, _closed_forms(self._assessment, theta))
         return {
             o.name: jnp.where(crashed, jnp.nan, rows)
             for o, rows in zip(self._assessment.observations, data, strict=True)
@@ -189,9 +203,8 @@ def load(
 def build(*, name: str = "model", **settings: Any) -> Model:
     """Make a model from the keys of a study file. A `table` may be a DataFrame, a `prior` from NumPyro."""
     files = Files(Path.cwd())
-    return Model(
-        assemble(Recipe(name, "base", "build()", files.frozen(settings), {}, files.contents), files.folder, {})
-    )
+    recipe = Recipe(name, "base", "build()", captured(files.frozen(settings)), {}, files.contents)
+    return Model(assemble(recipe, files.folder, {}))
 
 
 def load_all(

@@ -7,19 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api.fit import Fit, as_fit, estimate_of
+from jaxwhale.api.fit import Fit, as_fit, estimate_of, unused_priors
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError, suggestion
-from jaxwhale.inference.maximum_likelihood import SAME_NLL, estimate_at
-from jaxwhale.inference.profile import Point, Profiler
+from jaxwhale.inference.maximum_likelihood import estimate_at
+from jaxwhale.inference.profile import Point, Profiler, judge_profile
 from jaxwhale.limits import require_seed, require_share
-
-_ENDS = {
-    "bound": "The {side} limit of {name} is its bound: the data do not exclude it.",
-    "edge": "The {side} limit of {name} is the last value that the model can reach, not a limit set by the data.",
-    "open": "The data set no {side} limit on {name}.",
-}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -89,21 +83,7 @@ def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
             }
         rows.append(row)
     curve = pd.DataFrame(rows)
-    problems = [] if fit.converged else list(fit.problems)
-    if curve["total"].min() < -SAME_NLL:
-        problems.append(
-            f"The profile of {name} found an NLL {-curve['total'].min():.3g} below the fit's. Fit with more starts."
-        )
-    cautions = [
-        _ENDS[s.reason].format(side=w, name=name)
-        for s, w in zip(sides, ("lower", "upper"), strict=True)
-        if s.reason in _ENDS
-    ]
-    if failed := int((~curve["converged"]).sum()):
-        at_limit = any(side.reason == "crossing" and not side.points[-1].optimum.converged for side in sides)
-        (problems if at_limit else cautions).append(
-            f"{failed} of {len(curve)} fits in the profile of {name} did not converge."
-        )
+    problems, cautions = judge_profile(profiler, sides, level)
     return Profile(
         name=name,
         level=level,
@@ -111,5 +91,5 @@ def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
         lower=float(sides[0].limit),
         upper=float(sides[1].limit),
         curve=curve,
-        **common(model, fit.provenance["seed"], problems, cautions),
+        **common(model, fit.provenance["seed"], [*fit.problems, *problems], cautions + unused_priors(model)),
     )

@@ -1,19 +1,19 @@
 """Projections of a posterior, and the decision table."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from numbers import Real
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxwhale.advice.objectives import judge
-from jaxwhale.advice.projection import project_draws
+from jaxwhale.advice.projection import project_draws, slips
+from jaxwhale.advice.schedules import Label, read_schedules
 from jaxwhale.api import frames
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
-from jaxwhale.api.sample import Posterior, points_of
+from jaxwhale.api.sample import Posterior, outdated, points_of
 from jaxwhale.errors import InputError
 from jaxwhale.io.export import number_key
 from jaxwhale.limits import require_seed
@@ -27,11 +27,12 @@ class Projection(Result):
     """Plots: abundance, objectives."""
 
     level: float
-    probabilities: dict[str, dict[float, float]]  # by objective, then by catch
-    crashed: dict[float, float]  # by catch: the share of draws in which it cannot be taken
+    probabilities: dict[str, dict[Label, float]]  # by objective, then by catch, or by its name if it has one
+    crashed: dict[Label, float]  # by catch: the share of draws in which it cannot be taken
     quantities: pd.DataFrame
     abundance: pd.DataFrame
     _history: pd.DataFrame
+    schedules: pd.DataFrame = field(default_factory=pd.DataFrame)  # the whales landed each year under each named catch
 
     def _headline(self) -> str:
         return ": probabilities by yearly catch"
@@ -39,20 +40,23 @@ class Projection(Result):
     def _summary(self) -> pd.DataFrame:
         rows = [*self.probabilities.values(), self.crashed]
         table = pd.DataFrame(rows, pd.Index([*self.probabilities, "(stock crashes)"], name="objective"))
-        return table.rename(columns=number_key)
+        return table.rename(columns=catch_key)
 
     def _details(self) -> list[pd.DataFrame | str]:
-        return [self.quantities]
+        if not len(self.schedules):
+            return [self.quantities]
+        return [self.quantities, self.schedules.pivot(index="year", columns="catch", values="landed")]
 
     def _json(self) -> dict[str, Any]:
-        def keyed(by_catch: dict[float, float]) -> dict[str, float]:
-            return {number_key(catch): chance for catch, chance in by_catch.items()}
+        def keyed(by_catch: dict[Label, float]) -> dict[str, float]:
+            return {catch_key(catch): chance for catch, chance in by_catch.items()}
 
         probabilities = {name: keyed(by_catch) for name, by_catch in self.probabilities.items()}
         return {
             "probabilities": probabilities,
             "crashed": keyed(self.crashed),
             "quantities": self.quantities,
+            "schedules": self.schedules,
             "level": self.level,
         }
 
@@ -67,41 +71,67 @@ class Projection(Result):
         return plots
 
 
-def project(posterior: Posterior, *, catch: float | Iterable[float] | None = None, seed: int = 0) -> Projection:
-    """Take each yearly catch from every draw over the study's projection years, and judge its objectives."""
+def project(posterior: Posterior, *, catch: float | Iterable[Any] | None = None, seed: int = 0) -> Projection:
+    """Take each catch from every draw over the study's projection years, and judge its objectives.
+
+    A catch is a number for every year, or a mapping (or Series) by year. Give several in a list, or in a dict by name.
+    """
     if not isinstance(posterior, Posterior):
         raise InputError(f"project() takes a posterior, as made by sample(), but got {type(posterior).__name__}.")
     require_seed(seed)
     return announced(project_quietly(posterior, checked_catches(posterior.model, catch), seed))
 
 
-def checked_catches(model: Model, catch: Any) -> list[float]:
-    plan = scenario_of(model).plan
-    catches = list(plan.catches if catch is None else catch if isinstance(catch, Iterable) else [catch])
-    if not catches or not all(isinstance(amount, Real) and 0 <= float(amount) < np.inf for amount in catches):
-        raise InputError(f"Each catch must be a finite number, zero or more, but found {catches}.")
-    if plan.shares is None and any(catches):
-        raise InputError(
-            f"{scenario_of(model).recipe.source}, projection.area: say which area the future catch is taken from."
-        )
-    return list(dict.fromkeys(map(float, catches)))
+def catch_key(label: Label) -> str:
+    return label if isinstance(label, str) else number_key(label)
 
 
-def project_quietly(posterior: Posterior, catches: list[float], seed: int) -> Projection:
-    model, level, points = posterior.model, posterior.level, points_of(posterior)
-    assessment, plan = scenario_of(model).assessment, scenario_of(model).plan
+def checked_catches(model: Model, catch: Any) -> dict[Label, np.ndarray]:
+    scenario = scenario_of(model)
+    plan = scenario.plan
+    years = plan.horizon.catch_years
+    schedules = (
+        plan.schedules if catch is None else read_schedules(_without_pandas(catch, scenario.years, years), years)
+    )
+    if plan.shares is None and any(amounts.any() for amounts in schedules.values()):
+        raise InputError(f"{scenario.recipe.source}, projection.area: say which area the future catch is taken from.")
+    return schedules
+
+
+def _without_pandas(catch: Any, past: range, future: range) -> Any:
+    """A Series is a catch by year if its index holds years. Otherwise it lists catches."""
+    if isinstance(catch, pd.DataFrame):
+        raise InputError("catch: give one column of this table, by year, as in table.set_index('year')['catch'].")
+    if isinstance(catch, pd.Series):
+        if isinstance(catch.index, pd.DatetimeIndex | pd.PeriodIndex):
+            catch = catch.set_axis(catch.index.year)
+        years = range(past[0], future[-1] + 2)
+        if catch.index.equals(pd.RangeIndex(len(catch))) or not any(label in years for label in catch.index):
+            return catch.tolist()
+        if not catch.index.is_unique:
+            raise InputError("catch: a year appears twice in this Series.")
+        return catch.to_dict()
+    if isinstance(catch, Mapping):
+        return {key: _without_pandas(entry, past, future) for key, entry in catch.items()}
+    return [_without_pandas(entry, past, future) for entry in catch] if isinstance(catch, list | tuple) else catch
+
+
+def project_quietly(posterior: Posterior, schedules: dict[Label, np.ndarray], seed: int) -> Projection:
+    scenario, level, points = scenario_of(posterior.model), posterior.level, points_of(posterior)
+    assessment, plan = scenario.assessment, scenario.plan
     shares = np.zeros(assessment.dynamics.catch_shape) if plan.shares is None else plan.shares
     known = points.values | {name: draws.ravel() for name, draws in posterior.draws.items()}
     years = np.arange(plan.horizon.first_year, plan.horizon.last_year + 1)
-    probabilities: dict[str, dict[float, float]] = {name: {} for name in plan.objectives}
+    probabilities: dict[str, dict[Label, float]] = {name: {} for name in plan.objectives}
     crashed, quantities, paths = {}, [], []
-    with progress("projecting", len(catches), "catches") as bar:
-        for catch in catches:
-            projected = project_draws(assessment, plan.horizon, catch * shares, *points, seed)
-            for name, met in judge(plan.objectives, known | projected.quantities, catch).items():
+    with progress("projecting", len(schedules), "catches") as bar:
+        for catch, amounts in schedules.items():
+            projected = project_draws(assessment, plan.horizon, amounts[:, None, None] * shares, points, seed)
+            killed = np.outer(plan.horizon.factor(points.values), amounts)
+            for name, met in judge(plan.objectives, known | projected.quantities, killed).items():
                 probabilities[name][catch] = float(met.mean())
             crashed[catch] = float(projected.crashed.mean())
-            areas = frames.by_area(scenario_of(model), projected.abundance)
+            areas = frames.by_area(scenario, projected.abundance)
             named = {name: projected.quantities[name] for name in plan.shown}
             final = {f"abundance in {years[-1]}, {area}": numbers[:, -1] for area, numbers in areas.items()}
             quantities.append(frames.quantity_table(named | final, level).assign(catch=catch))
@@ -109,8 +139,9 @@ def project_quietly(posterior: Posterior, catches: list[float], seed: int) -> Pr
                 {"catch": catch, "area": area, "year": years} | frames.band(n, level) for area, n in areas.items()
             ]
             bar.update()
-    cautions = [
-        f"A catch of {number_key(catch)} crashes the stock in {share:.2%} of draws. They count in every figure."
+    cautions = slips(assessment, plan.horizon, points.values) if any(a.any() for a in schedules.values()) else []
+    cautions += [
+        f"A catch of {catch_key(catch)} crashes the stock in {share:.2%} of draws. They count in every figure."
         for catch, share in crashed.items()
         if share
     ]
@@ -118,12 +149,14 @@ def project_quietly(posterior: Posterior, catches: list[float], seed: int) -> Pr
     recent = past["year"].between(years[0] - _HISTORY_SHOWN, years[0]) & (
         past["component"] == assessment.dynamics.main_component
     )
+    by_name = [{"catch": c, "year": years[:-1], "landed": a} for c, a in schedules.items() if isinstance(c, str)]
     return Projection(
         level=level,
         probabilities=probabilities,
         crashed=crashed,
         quantities=pd.concat(quantities, ignore_index=True)[["name", "catch", "median", "lower", "upper"]],
         abundance=frames.stacked(paths, []),
+        schedules=frames.stacked(by_name, []),
         _history=past[recent].reset_index(drop=True),
-        **common(model, seed, posterior.problems, [*posterior.warnings, *cautions]),
+        **common(posterior.model, seed, posterior.problems, [*posterior.warnings, *outdated(posterior), *cautions]),
     )

@@ -22,6 +22,7 @@ from jaxwhale.errors import InputError, UntrustedWarning, suggestion
 from jaxwhale.io.archive import write_archive
 from jaxwhale.io.export import plain, readable
 from jaxwhale.io.study.assemble import assemble
+from jaxwhale.io.study.identity import digest, identity
 from jaxwhale.io.study.recipe import Recipe
 
 if TYPE_CHECKING:
@@ -79,7 +80,8 @@ class Result:
         """Write one file that `load_result` opens. An existing file is replaced only once the new one is whole."""
         content = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         recipe = vars(scenario_of(self.model).recipe) if "model" in self._source else self._source.get("recipe")
-        content["_source"] = {"recipe": recipe if _is_data(recipe) else None}
+        made_from = identity(scenario_of(self.model)) if "model" in self._source else self._source.get("identity")
+        content["_source"] = {"recipe": recipe if _is_data(recipe) else None, "identity": made_from}
         return write_archive(Path(path), type(self).__name__, content)
 
     def to_dict(self) -> dict[str, Any]:
@@ -154,6 +156,7 @@ def common(model: Model, seed: int | None, problems: Iterable[str], cautions: It
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "device": jax.default_backend(),
             "versions": dict(_versions()),
+            "model": digest(scenario),
             "inputs": dict(scenario_of(model).inputs),
         },
         "_shown": chosen or tuple(name for name in scenario.names if name not in closed_forms)[:12],

@@ -7,21 +7,24 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api import frames, samplers
+from jaxwhale.api import frames
+from jaxwhale.api.arviz_data import arviz_data
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
-from jaxwhale.inference import convergence, importance
+from jaxwhale.inference import importance, sampling
 from jaxwhale.inference.density import split_draws
-from jaxwhale.inference.describe import Description, describe_draws, describe_draws_briefly
+from jaxwhale.inference.describe import describe_draws, describe_draws_briefly
+from jaxwhale.inference.sampling import USUAL_SIZES, usual_effort  # noqa: F401
 from jaxwhale.io.export import readable
 from jaxwhale.limits import MAX_CHAINS, MAX_DRAWS, MAX_PRIOR_DRAWS, require_count, require_seed, require_share
 from jaxwhale.model.points import Points
+from jaxwhale.model.priors import CutPrior
+from jaxwhale.observations.sex_ratio import SexRatio
+from jaxwhale.observations.tags import Tags
 
-_DRAWS_FOR_BANDS = 2000
+DRAWS_FOR_BANDS = 2000
 _PRIOR_DRAWS_KEPT = 2000
-_DEEP_DEPLETION = 0.05
-_DEFAULTS = {"nuts": (4000, 1000, 100_000), "sir": (5000, 5000, 3_000_000)}  # draws, min_ess, max_draws
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -47,23 +50,11 @@ class Posterior(Result):
 
     def to_arviz(self, *, abundance: bool = True) -> Any:
         """ArviZ data. `abundance` adds the main component, with dimensions year and area."""
-        shape, posterior = self._diverged.shape, dict(self.draws)
-        coords: dict[str, Any] = {}
-        dims = {}
-        if abundance:
-            model = self.model
-            thetas = np.stack([self._values[name] for name in model.free], 1)
-            numbers = describe_draws(scenario_of(model).assessment, thetas, self._effects).series[
-                scenario_of(model).assessment.dynamics.main_component
-            ]
-            posterior["abundance"], dims["abundance"] = numbers.reshape(*shape, *numbers.shape[1:]), ["year", "area"]
-            coords |= {"year": list(model.years), "area": list(model.areas)}
-        if self._effects.shape[1]:
-            posterior["process_error"], dims["process_error"] = self._effects.reshape(*shape, -1), ["effect_year"]
-            coords["effect_year"] = int(self.abundance["year"].min()) + 1 + np.arange(self._effects.shape[1])
-        prior = {name: draws[None] for name, draws in self.prior_draws.items()}
-        groups = {"posterior": posterior, "sample_stats": {"diverging": self._diverged}, "prior": prior}
-        return convergence.to_arviz(groups, coords, dims)
+        first_year, scenario = int(self.abundance["year"].min()), scenario_of(self.model) if abundance else None
+        data = arviz_data(self.draws, self.prior_draws, self._diverged, points_of(self), first_year, scenario)
+        data.posterior.attrs.update(trusted=int(self.trusted), problems=" ".join(self.problems))
+        announced(self)
+        return data
 
     def _headline(self) -> str:
         return f": {self._diverged.size:,} draws by {self.method.upper()}, medians and {100 * self.level:g}% intervals"
@@ -117,12 +108,12 @@ def sample(
     (5,000), and resamples `draws` (5,000). `client` is a Dask client for SIR's chunks.
     """
     require_model(model, "sample")
-    for name, value, choices in (("method", method, _DEFAULTS), ("proposal", proposal, ("auto", "prior", "adapted"))):
+    for name, value, choices in (("method", method, USUAL_SIZES), ("proposal", proposal, ("auto", "prior", "adapted"))):
         if value not in choices:
             raise InputError(f"Unknown {name} '{value}'. {suggestion(value, choices)}")
     sizes = [
         usual if given is None else given
-        for given, usual in zip((draws, min_ess, max_draws), _DEFAULTS[method], strict=True)
+        for given, usual in zip((draws, min_ess, max_draws), USUAL_SIZES[method], strict=True)
     ]
     require_count("chains", chains, 2, MAX_CHAINS)
     require_count("draws", sizes[0], 10 * chains, MAX_DRAWS)
@@ -132,7 +123,7 @@ def sample(
     require_share("level", level)
     require_share("target_accept", target_accept)
     require_seed(seed)
-    effort = samplers.Effort(sizes[0], sizes[1], sizes[2], chains, warmup, target_accept, proposal)
+    effort = sampling.Effort(sizes[0], sizes[1], sizes[2], chains, warmup, target_accept, proposal)
     return announced(sample_quietly(model, method, seed, level, effort, client))
 
 
@@ -140,26 +131,30 @@ def points_of(posterior: Posterior) -> Points:
     return Points(posterior._values, posterior._effects)  # noqa: SLF001
 
 
+def outdated(posterior: Posterior) -> list[str]:
+    """For a saved posterior whose density a later release may have corrected."""
+    model = scenario_of(posterior.model).assessment
+    affected = model.closed_form_qs or any(isinstance(o, Tags | SexRatio) for o in model.observations)
+    text = "This posterior is from jaxwhale 0.1.0, whose results for some models like this one are corrected since."
+    return [f"{text} Sample again."] if affected and posterior.provenance["versions"]["jaxwhale"] == "0.1.0" else []
+
+
 def prior_points_of(posterior: Posterior) -> Points:
     return Points(posterior._prior_values, posterior._prior_effects)  # noqa: SLF001
 
 
-def usual_effort(method: str) -> samplers.Effort:
-    return samplers.Effort(*_DEFAULTS[method], chains=4, warmup=500, target_accept=0.85, proposal="auto")
-
-
 def sample_quietly(
-    model: Model, method: str, seed: int, level: float, effort: samplers.Effort, client: Any = None
+    model: Model, method: str, seed: int, level: float, effort: sampling.Effort, client: Any = None
 ) -> Posterior:
     scenario = scenario_of(model)
     assessment, names = scenario.assessment, scenario.names
     cautions = check_priors(model)
     pilot = importance.pilot(assessment, seed)
-    drawn = (samplers.by_nuts if method == "nuts" else samplers.by_sir)(assessment, pilot, effort, seed, client)
+    drawn = (sampling.by_nuts if method == "nuts" else sampling.by_sir)(assessment, pilot, effort, seed, client)
     prior_thetas, prior_effects = split_draws(assessment, pilot.points[pilot.valid][:_PRIOR_DRAWS_KEPT])
-    prior = describe_draws_briefly(assessment, prior_thetas, prior_effects)
-    thinned = slice(None, None, -(-len(drawn.thetas) // _DRAWS_FOR_BANDS))
-    paths = describe_draws(assessment, drawn.thetas[thinned], drawn.effects[thinned])
+    prior = describe_draws_briefly(assessment, prior_thetas, prior_effects, seed)
+    thinned = slice(None, None, -(-len(drawn.thetas) // DRAWS_FOR_BANDS))
+    paths = describe_draws(assessment, drawn.thetas[thinned], drawn.effects[thinned], seed)
     draws = {name: drawn.description.quantities[name].reshape(drawn.diverged.shape) for name in names}
     ess, r_hat = np.array([drawn.mixing[name] for name in names]).T
     return Posterior(
@@ -179,22 +174,10 @@ def sample_quietly(
         _effects=drawn.effects,
         _prior_values=prior.values,
         _prior_effects=prior_effects,
-        **common(model, seed, drawn.problems + _ridge_advice(model, drawn, paths), cautions + drawn.cautions),
+        **common(
+            model, seed, drawn.problems + sampling.ridge_advice(assessment, drawn, paths), cautions + drawn.cautions
+        ),
     )
-
-
-def _ridge_advice(model: Model, drawn: samplers.Drawn, paths: Description) -> list[str]:
-    """The usual cause of a failure to sample, which more draws do not cure."""
-    if not drawn.problems or scenario_of(model).assessment.backwards is not None:
-        return []
-    numbers = np.median(paths.series["total"].sum(2), axis=0)
-    lowest = numbers.min() / numbers[0]
-    if lowest > _DEEP_DEPLETION:
-        return []
-    return [
-        f"The stock fell to {lowest:.1%} of its first size, so K and the growth rate lie on a thin ridge. "
-        "Put the prior on a recent abundance instead, and let [backwards] solve for K."
-    ]
 
 
 def check_priors(model: Model) -> list[str]:
@@ -204,5 +187,14 @@ def check_priors(model: Model) -> list[str]:
     if improper := [name for name, entry in free.items() if entry.prior is None]:
         source = scenario_of(model).recipe.source
         raise InputError(f"{source}, parameters: to sample, give {', '.join(improper)} a prior or finite bounds.")
+    assessment = scenario_of(model).assessment
+    if problems := sampling.without_posterior(assessment):
+        raise InputError(*(f"{scenario_of(model).recipe.source}, {problem}" for problem in problems))
     unstated = [name for name, entry in free.items() if not entry.stated_prior]
-    return [f"No prior is stated for {', '.join(unstated)}: uniform between the bounds is used."] if unstated else []
+    cautions = [f"No prior is stated for {', '.join(unstated)}: uniform between the bounds is used."] * bool(unstated)
+    if vague := [name for name, entry in free.items() if CutPrior(entry.prior, entry.lower, entry.upper).overflows]:
+        cautions.append(
+            f"The prior of {', '.join(vague)} has weight beyond the numbers that can be computed with (1e-300 to "
+            "1e300). If the data allow such values, the posterior depends on them: give it bounds."
+        )
+    return cautions + sampling.exact_fits(assessment)

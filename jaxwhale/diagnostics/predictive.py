@@ -7,15 +7,28 @@ from jax import Array, lax
 
 from jaxwhale.inference.replicates import replicate_key
 from jaxwhale.model.assessment import Assessment
+from jaxwhale.model.points import Points
 from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.workers import map_rows
+from jaxwhale.observations.base import Observation
+
+_LEAST_NEIGHBOURS = 4
 
 
 class Predictions(NamedTuple):
-    """One entry for each observation."""
+    """One entry for each observation, [draw, row]."""
 
-    data: tuple[np.ndarray, ...]  # [draw, row]
-    worse: tuple[np.ndarray, ...]  # [draw]: whether the simulated data fit the draw worse than the real data do
+    data: tuple[np.ndarray, ...]
+    simulated_residuals: tuple[np.ndarray, ...]
+    real_residuals: tuple[np.ndarray, ...]
+
+
+class Chances(NamedTuple):
+    """That data simulated from a draw fit it worse than the real data do. NaN where a measure says nothing."""
+
+    size: float  # the sum of squares
+    pattern: float  # the correlation of each residual with the next in its series
+    outlier: float  # the largest square, as a share of their sum
 
 
 def _predict_rows(model: Assessment, seed: Array, rows: tuple[Array, dict[str, Array], Array]) -> Predictions:
@@ -23,11 +36,10 @@ def _predict_rows(model: Assessment, seed: Array, rows: tuple[Array, dict[str, A
         number, values, effects = row
         data, _ = model.simulate(replicate_key(seed, number), values, effects)
         trajectory = model.run(values, effects)
-        worse = []
-        for observation, simulated in zip(model.observations, data, strict=True):
-            noise = observation.noise(trajectory, values)
-            worse.append((noise.residual(simulated) ** 2).sum() >= (noise.residual(observation.observed) ** 2).sum())
-        return Predictions._make((data, tuple(worse)))
+        noises = [o.scatter(trajectory, values) for o in model.observations]
+        simulated = tuple(noise.residual(drawn) for noise, drawn in zip(noises, data, strict=True))
+        real = tuple(noise.residual(o.observed) for noise, o in zip(noises, model.observations, strict=True))
+        return Predictions._make((data, simulated, real))
 
     return lax.map(one, rows)
 
@@ -35,5 +47,22 @@ def _predict_rows(model: Assessment, seed: Array, rows: tuple[Array, dict[str, A
 _compiled_predict = compiled(_predict_rows, optimisation=0)
 
 
-def predict(model: Assessment, values: dict[str, np.ndarray], effects: np.ndarray, seed: int) -> Predictions:
-    return map_rows(_compiled_predict, (model, seed), (np.arange(len(effects)), values, effects), 100)
+def predict(model: Assessment, points: Points, seed: int) -> Predictions:
+    return map_rows(_compiled_predict, (model.as_scattered(), seed), (np.arange(len(points.effects)), *points), 100)
+
+
+def chances(observation: Observation, simulated: np.ndarray, real: np.ndarray) -> Chances:
+    """A closed-form sigma follows the residuals, so their size cannot fail. Pattern and outliers need no scale."""
+    series = np.asarray(observation.series)
+    order = np.lexsort((np.asarray(observation.years), series))
+    neighbours = series[order][1:] == series[order][:-1]
+
+    def measures(residuals: np.ndarray) -> np.ndarray:
+        ordered, size = residuals[:, order], (residuals**2).sum(1)
+        scale = np.maximum(size, 1e-300)
+        return np.array([size, (ordered[:, 1:] * ordered[:, :-1]) @ neighbours / scale, (residuals**2).max(1) / scale])
+
+    worse = (measures(simulated) >= measures(real)).mean(1)
+    # Among small counts, the order of the cells and one large residual mean little.
+    shaped = neighbours.sum() >= _LEAST_NEIGHBOURS and not observation.counts
+    return Chances(*np.where([not observation.estimated_variances, shaped, shaped], worse, np.nan).tolist())

@@ -70,3 +70,18 @@ def self_test(model: Assessment, truth: Estimate, replicates: int, seed: int) ->
             fits.append(fitted and fitted._replace(description=fitted.description._replace(series={})))
             bar.update()
     return fits
+
+
+class Recovery(NamedTuple):
+    """How well fits to simulated data recover one quantity."""
+
+    misses: np.ndarray
+    coverage: float  # of estimate ± 1.96 standard errors
+    intervals: int
+
+
+def recovery(fits: list[Estimate], name: str, truth: float) -> Recovery:
+    misses = np.array([one.description.quantities[name] for one in fits]) - truth
+    spreads = np.array([one.uncertainty.standard_errors[name] for one in fits])
+    covered = (np.abs(misses) <= 1.96 * spreads)[spreads > 0]
+    return Recovery(misses, float(covered.mean()) if len(covered) else np.nan, len(covered))

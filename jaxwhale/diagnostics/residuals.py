@@ -17,6 +17,7 @@ class Series(NamedTuple):
     observation: str
     label: str
     lognormal: bool
+    own_scale: bool  # whether its variance is estimated from these very residuals
     years: np.ndarray
     observed: np.ndarray
     predicted: np.ndarray
@@ -33,9 +34,10 @@ def series_of(model: Assessment, description: Description) -> Iterator[Series]:
             if observation.counts:
                 years, group = np.unique(years, return_inverse=True)
                 observed, predicted = np.bincount(group, observed), np.bincount(group, predicted)
-                residuals = (observed - predicted) / np.sqrt(predicted)
+                residuals = (observed - predicted) / np.sqrt(predicted / float(observation.weight))
             lognormal = bool(np.isfinite(description.log_sds[i]).all())
-            yield Series(observation.name, label, lognormal, years, observed, predicted, residuals)
+            own_scale = bool(observation.estimated_variances)
+            yield Series(observation.name, label, lognormal, own_scale, years, observed, predicted, residuals)
 
 
 def runs_test(residuals: np.ndarray) -> tuple[int, float]:
@@ -53,6 +55,10 @@ def runs_test(residuals: np.ndarray) -> tuple[int, float]:
     return runs, sum(map(orders, range(2, runs + 1))) / comb(above + below, above)
 
 
-def size_test(residuals: np.ndarray) -> tuple[float, float]:
-    """The root mean square, which should be near 1, and the chi-squared chance of one so large."""
-    return float(np.sqrt(np.mean(residuals**2))), float(chdtrc(len(residuals), (residuals**2).sum()))
+def size_test(series: Series) -> tuple[float, float]:
+    """The root mean square, which should be near 1, and the chi-squared chance of one so large.
+
+    A closed-form sigma makes it 1 whatever the data, so then there is no test.
+    """
+    squares = series.residuals**2
+    return float(np.sqrt(squares.mean())), np.nan if series.own_scale else float(chdtrc(len(squares), squares.sum()))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwhale.numerics.pytree import pytree, static
-from jaxwhale.numerics.values import Values
+from jaxwhale.numerics.values import TINY, Values
 
 SEXES = ("female", "male")
 
@@ -101,11 +101,16 @@ class Trajectory:
     states: Any  # [year, ...] at the start of each year
     series: dict[str, Array]  # [year, area]: components at the start of each year, and flows during it
     uncaught: Array  # [year, area]
-    catches: Array  # [year, sex, ground]
+    catches: Array  # [year, sex, ground]: every whale that is killed
+    lost: Array | None = None  # the part of them that multipliers add, in the model's years
 
     def at(self, component: str, years: Array, areas: Array) -> Array:
         """The component in each row's year, summed with the weights `areas` [row, area]."""
         return (self.series[component][years - self.first_year] * areas).sum(1)
+
+    def landed_share(self, years: slice) -> Array | float:
+        """Of the whales killed [year, sex, ground]. Only these can be searched for marks."""
+        return 1.0 if self.lost is None else 1 - self.lost[years] / jnp.maximum(self.catches[years], TINY)
 
     @property
     def shortfall(self) -> Array:
@@ -137,16 +142,16 @@ def run(
     def advance(state: Any, year: tuple[Array, Array, Array | None]) -> tuple[Any, Any]:
         position, catch, shock = year
         abundance = dynamics.abundance(rates, state)
-        record = None
+        more, record = None, None
         if feedback is not None:
             more, record = feedback(position, abundance)
             catch = catch + more
         step = dynamics.step(rates, state, catch)
         following = step.state if shock is None else dynamics.perturb(step.state, jnp.exp(shock))
-        return following, (state, abundance | step.flows, step.uncaught, record)
+        return following, (state, abundance | step.flows, step.uncaught, more, record)
 
     years = (jnp.arange(len(catches)), catches, shocks)
-    _, (states, series, uncaught, records) = lax.scan(advance, dynamics.initial(rates), years)
+    _, (states, series, uncaught, drawn, records) = lax.scan(advance, dynamics.initial(rates), years)
     trajectory = Trajectory(
         first_year=first_year,
         dynamics=dynamics,
@@ -154,6 +159,6 @@ def run(
         states=states,
         series=series,
         uncaught=uncaught,
-        catches=catches,
+        catches=catches if drawn is None else catches + drawn,
     )
     return trajectory, records

@@ -36,6 +36,12 @@ class GridPoint(NamedTuple):
     def tally(self, outcome: Outcome) -> int:
         return int((self.outcomes == outcome).sum())
 
+    def known_deviances(self, replicates: int) -> np.ndarray:
+        """NaN for a fit that failed, and for all where the value is impossible."""
+        if not len(self.outcomes):
+            return np.full(replicates, np.nan)
+        return np.where(self.outcomes == Outcome.FAILED, np.nan, self.deviances)
+
     def quantile(self, probability: float) -> float:
         """Infinite deviances count; fits that failed do not."""
         deviances = self.deviances[self.outcomes != Outcome.FAILED]
@@ -63,6 +69,14 @@ class DevianceTest:
     @property
     def estimate(self) -> float:
         return float(self.best.theta[self.position])
+
+    @property
+    def upper(self) -> float:
+        return float(np.asarray(self.model.parameters.upper)[self.position])
+
+    @property
+    def at_infinity(self) -> bool:
+        return bool(np.asarray(self.model.parameters.open_ended)[self.position]) and self.estimate >= self.upper
 
     def held(self, value: float) -> Optimum:
         if value not in self.fits:
@@ -98,9 +112,30 @@ class DevianceTest:
             self.edge = float(inside)
         return float(inside)
 
+    def highest(self) -> float:
+        """Above the estimate: a possible value past which the data are hopeless, or else the parameter's bound."""
+        scale, values = float(np.asarray(self.model.parameters.scale)[self.position]), [self.estimate]
+        step = 0.02 * np.hypot(scale, self.estimate)
+        while values[-1] < self.upper and len(values) < _SURVEY:
+            values.append(float(min(values[-1] + step, self.upper)))
+            step *= 1.6
+        last = max(i for i, value in enumerate(values) if i == 0 or self.observed(value) <= _HOPELESS)
+        inside, outside = values[last], values[min(last + 1, len(values) - 1)]
+        if np.isfinite(self.observed(outside)):
+            return outside
+        for _ in range(14):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if np.isfinite(self.observed(middle)) else (inside, middle)
+        return inside
+
+    @staticmethod
+    def one_sided(level: float) -> float:
+        """The deviance at a one-sided chi-squared bound."""
+        return float(ndtri(level)) ** 2
+
     def profile_bound(self, level: float) -> float:
         """The one-sided chi-squared bound. NaN if the parameter's own lower bound comes first."""
-        bound = self.estimate if level >= 0.5 else self.lowest(float(ndtri(level)) ** 2)
+        bound = self.estimate if level >= 0.5 else self.lowest(self.one_sided(level))
         return np.nan if bound <= np.asarray(self.model.parameters.lower)[self.position] else bound
 
     def first_grid(self) -> list[float]:

@@ -1,10 +1,10 @@
 """How often the lower bounds lie below the truth, in data simulated from a known value."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import ndtri
 
 from jaxwhale.inference.bootstrap import DevianceTest, GridPoint
 from jaxwhale.inference.maximum_likelihood import best_of, fit_from
@@ -53,4 +53,13 @@ def coverage_trial(
             results = replicate_deviances(model, position, hypothesis, inner_seed, np.arange(replicates))
             point = GridPoint(value, test.held(value), *results)
             covers, failures = deviance <= point.quantile(1 - level), failures + point.tally(Outcome.FAILED)
-    return Trial(True, covers, max(observed) <= float(ndtri(level)) ** 2, failures)
+    return Trial(True, covers, max(observed) <= test.one_sided(level), failures)
+
+
+def shares_covered(trials: Sequence[Trial]) -> tuple[dict[str, float], dict[str, float]]:
+    """By method: the share of the trials that cover, and its standard error."""
+    shares = {
+        "bootstrap": float(np.mean([trial.bootstrap_covers for trial in trials])),
+        "profile": float(np.mean([trial.profile_covers for trial in trials])),
+    }
+    return shares, {method: float(np.sqrt(share * (1 - share) / len(trials))) for method, share in shares.items()}

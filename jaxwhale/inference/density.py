@@ -19,6 +19,7 @@ _SMALL_STATE = 8
 
 class Weighed(NamedTuple):
     log_likelihood: np.ndarray  # complete with its constants; -inf unless the status is valid
+    integration: np.ndarray  # what that loses when closed forms are integrated out
     log_prior: np.ndarray
     status: np.ndarray
 
@@ -37,9 +38,10 @@ def evaluate(model: Assessment, z: Array) -> tuple[Evaluation, Array]:
 def _weigh(model: Assessment, points: Array) -> Weighed:
     def one(z: Array) -> Weighed:
         evaluation, log_prior = evaluate(model, z)
-        constant = sum(o.constant(evaluation.trajectory, evaluation.values) for o in model.observations)
-        log_likelihood = jnp.where(evaluation.status == Status.VALID, -evaluation.nll - constant, -jnp.inf)
-        return Weighed._make((log_likelihood, log_prior, evaluation.status))
+        valid = evaluation.status == Status.VALID
+        log_likelihood = jnp.where(valid, -evaluation.nll - model.constant(evaluation), -jnp.inf)
+        integration = jnp.where(valid, model.integration(evaluation), 0.0)
+        return Weighed._make((log_likelihood, integration, log_prior, evaluation.status))
 
     # A small state leaves the vector units idle unless draws share them; a large one runs faster draw by draw.
     # So do nested searches, where each draw would wait for the slowest at every level.
@@ -53,17 +55,14 @@ def _weigh(model: Assessment, points: Array) -> Weighed:
 weigh = compiled(_weigh)
 
 
-def _draw_parameters(parameters: Parameters, seed: Array, count: int) -> Array:
-    keys = jax.random.split(jax.random.key(seed), count)
-    return jax.vmap(lambda key: parameters.to_unbounded(parameters.draw(key)))(keys)
-
-
-_compiled_draw = compiled(_draw_parameters, "count", optimisation=1)
+@jax.jit
+def _to_unbounded(parameters: Parameters, thetas: Array) -> Array:
+    return jax.vmap(parameters.to_unbounded)(thetas)
 
 
 def draw_prior(model: Assessment, rng: np.random.Generator, count: int) -> np.ndarray:
-    """Draws of z. One that falls outside the bounds is not finite."""
-    parameters = np.asarray(_compiled_draw(model.parameters, rng.integers(2**62), count))
+    """Draws of z, from the priors as the bounds cut them."""
+    parameters = np.asarray(_to_unbounded(model.parameters, model.parameters.draw(rng, count)))
     return np.hstack([parameters, rng.standard_normal((count, model.effect_count))])
 
 

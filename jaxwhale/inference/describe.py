@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxwhale.inference.marginal import marginal
+from jaxwhale.inference.marginal import evaluate_inner, marginal
 from jaxwhale.model.assessment import Assessment, Evaluation
 from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.workers import map_rows
 from jaxwhale.observations.noise import LogNormal
+
+_CLOSED_FORMS = 77  # a random stream
 
 
 class Description(NamedTuple):
@@ -39,14 +41,14 @@ class Sensitivity(NamedTuple):
 
 def _describe(model: Assessment, evaluation: Evaluation) -> Description:
     values, trajectory = evaluation.values, evaluation.trajectory
-    noises = [(o.noise(trajectory, values), o.observed) for o in model.observations]
+    noises = [(o.scatter(trajectory, values), o.observed) for o in model.observations]
     return Description._make(
         (
             values,
             model.quantities(evaluation),
             model.closed_forms(values, trajectory),
             evaluation.components,
-            jnp.asarray(sum(o.constant(trajectory, values) for o in model.observations)),
+            model.constant(evaluation),
             evaluation.status,
             {name: margin.min() for name, margin in evaluation.margins.items()},
             trajectory.series,
@@ -63,31 +65,46 @@ def _describe_estimate(model: Assessment, theta: Array) -> tuple[Description, Se
         found = marginal(model, theta)
         description = _describe(model, found.evaluation)
         stacked = jnp.array([description.quantities[name] for name in sorted(description.quantities)])
-        return stacked, (description, found.nll, found.effects, found.factor)
+        return stacked, (description, found.nll, found.inner, found.factor)
 
-    jacobian, (description, nll, effects, factor) = jax.jacfwd(quantities, has_aux=True)(theta)
+    jacobian, (description, nll, inner, factor) = jax.jacfwd(quantities, has_aux=True)(theta)
     names = sorted(description.quantities)
     variances = dict.fromkeys(names, jnp.zeros(()))
     if model.effect_count:
-        slopes = jax.jacfwd(lambda effects: model.quantities(model.evaluate(theta, effects)))(effects)
+        slopes = jax.jacfwd(lambda inner: model.quantities(evaluate_inner(model, theta, inner)[0]))(inner)
         spread = solve_triangular(factor, jnp.stack([slopes[name] for name in names], 1), lower=True)
         variances = dict(zip(names, (spread**2).sum(0), strict=True))
+    effects = inner[: model.effect_count]
     return description, Sensitivity._make((nll, effects, dict(zip(names, jacobian, strict=True)), variances))
 
 
 describe_estimate = compiled(_describe_estimate, optimisation=0)
 
 
-def _describe_rows(model: Assessment, rows: tuple[Array, Array]) -> Description:
-    return lax.map(lambda row: _describe(model, model.evaluate(*row)), rows)
+def _describe_rows(model: Assessment, rows: tuple[Array, Array, dict[str, Array]]) -> Description:
+    def one(row: tuple[Array, Array, dict[str, Array]]) -> Description:
+        theta, effects, luck = row
+        evaluation = model.evaluate(theta, effects)
+        values = dict(evaluation.values)
+        for observation in model.observations:
+            values |= observation.draw_closed_forms(evaluation.trajectory, evaluation.values, luck)
+        return _describe(model, evaluation._replace(values=values))
+
+    return lax.map(one, rows)
 
 
 _compiled_describe_rows = compiled(_describe_rows, optimisation=1)
 
 
-def describe_draws(model: Assessment, thetas: np.ndarray, effects: np.ndarray) -> Description:
-    """Each array gains a first axis of draws."""
-    return map_rows(_compiled_describe_rows, (model,), (thetas, effects), 250)
+def _with_luck(model: Assessment, thetas: np.ndarray, effects: np.ndarray, seed: int) -> tuple:
+    rng = np.random.default_rng((seed, _CLOSED_FORMS))
+    observations = jax.device_get(model.observations)
+    return thetas, effects, {name: draws for o in observations for name, draws in o.luck(rng, len(thetas)).items()}
+
+
+def describe_draws(model: Assessment, thetas: np.ndarray, effects: np.ndarray, seed: int) -> Description:
+    """Each array gains a first axis of draws. Closed forms are drawn too, from their posterior given the rest."""
+    return map_rows(_compiled_describe_rows, (model,), _with_luck(model, thetas, effects, seed), 250)
 
 
 def _statuses(model: Assessment, thetas: Array) -> Array:
@@ -97,12 +114,12 @@ def _statuses(model: Assessment, thetas: Array) -> Array:
 statuses = compiled(_statuses, optimisation=0)
 
 
-def _without_paths(model: Assessment, rows: tuple[np.ndarray, np.ndarray]) -> Description:
+def _without_paths(model: Assessment, rows: tuple) -> Description:
     return _compiled_describe_rows(model, rows)._replace(
         series={}, predicted=(), residuals=(), log_sds=(), catches=np.zeros(len(rows[0]))
     )
 
 
-def describe_draws_briefly(model: Assessment, thetas: np.ndarray, effects: np.ndarray) -> Description:
+def describe_draws_briefly(model: Assessment, thetas: np.ndarray, effects: np.ndarray, seed: int) -> Description:
     """Without trajectories and predictions, which would fill the memory on a long chain."""
-    return map_rows(_without_paths, (model,), (thetas, effects), 250)
+    return map_rows(_without_paths, (model,), _with_luck(model, thetas, effects, seed), 250)

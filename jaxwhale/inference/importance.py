@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln, logsumexp
@@ -47,7 +46,7 @@ class Draws(NamedTuple):
     points: np.ndarray
     log_weights: np.ndarray
     log_likelihood: np.ndarray
-    status: np.ndarray  # -1 outside the bounds
+    status: np.ndarray  # -1 where the prior has no density
 
     @property
     def valid(self) -> np.ndarray:
@@ -114,18 +113,15 @@ def draw_chunk(model: Assessment, proposal: StudentT | None, stream: tuple[int, 
     points = draw_prior(model, rng, CHUNK)
     if proposal is not None:
         points = np.where(rng.random((CHUNK, 1)) < _PRIOR_SHARE, points, proposal.sample(rng, CHUNK))
-    inside = np.isfinite(points).all(1)
-    points = np.where(inside[:, None], points, 0.0)
-    log_likelihood, log_prior, status = call_compiled(weigh, model, points)
-    status = np.where(inside & np.isfinite(log_prior), status, -1)
-    log_prior = np.where(status >= 0, log_prior, 0.0)
-    log_proposal = log_prior + jax.device_get(model.parameters.log_prior_mass).sum()
+    log_likelihood, integration, log_prior, status = call_compiled(weigh, model, points)
+    log_ratio = np.zeros(CHUNK)  # of the prior over what the points were drawn from
     if proposal is not None:
-        log_proposal = np.logaddexp(
-            np.log(_PRIOR_SHARE) + log_proposal, np.log(1 - _PRIOR_SHARE) + proposal.log_density(points)
-        )
+        status = np.where(np.isfinite(log_prior), status, -1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            log_other = np.where(status >= 0, proposal.log_density(points) - log_prior, 0.0)
+        log_ratio = -np.logaddexp(np.log(_PRIOR_SHARE), np.log(1 - _PRIOR_SHARE) + log_other)
     log_likelihood = np.where(status == Status.VALID, log_likelihood, -np.inf)
-    return Draws(points, log_likelihood + log_prior - log_proposal, log_likelihood, status)
+    return Draws(points, log_likelihood - integration + log_ratio, log_likelihood, status)
 
 
 def _chunks(

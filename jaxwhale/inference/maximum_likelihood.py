@@ -131,7 +131,7 @@ def scattered_starts(model: Assessment, count: int, seed: int) -> np.ndarray:
     return parameters.scale * np.sinh(lower + (upper - lower) * (strata + rng.random(strata.shape)) / count)
 
 
-def _fit_from_many(model: Assessment, first: np.ndarray, starts: int, seed: int) -> list[Optimum]:
+def fit_from_many(model: Assessment, first: np.ndarray, starts: int, seed: int) -> list[Optimum]:
     """Fit from `first` and from the most likely of many scattered points."""
     if starts == 1 or not model.parameters.free:
         return [fit_from(model, first)]
@@ -176,7 +176,7 @@ def best_estimate(model: Assessment, first: np.ndarray, starts: int, seed: int) 
             # Tracing holds the interpreter's lock and compiling does not, so the longer job is traced first, alone.
             compiled_optimise.lower(*_arguments(model, first, None, True))
             beside.submit(describe_estimate, model, first)
-        optima = _fit_from_many(model, first, starts, seed)
+        optima = fit_from_many(model, first, starts, seed)
     return estimate_at(model, best_of(optima)), optima
 
 

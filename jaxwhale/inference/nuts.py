@@ -82,7 +82,12 @@ def _run_block(
         margins = evaluation.margin_vector
         beyond = jnp.where(margins < 0, -margins / tuning.softness, 0.0)
         penalty = jnp.where(beyond < 3, beyond**2 / 2, 3 * beyond - 4.5).sum()
-        return evaluation.nll - log_prior + penalty, (evaluation.possible, (margins >= 0).all(), log_prior)
+        nll = evaluation.nll + model.integration(evaluation)
+        return nll - log_prior + penalty, (
+            evaluation.possible & jnp.isfinite(log_prior),
+            (margins >= 0).all(),
+            log_prior,
+        )
 
     def energy(x: Array) -> _Site:
         (value, (possible, inside, log_prior)), gradient = jax.value_and_grad(softened, has_aux=True)(x)

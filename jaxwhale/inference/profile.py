@@ -1,17 +1,38 @@
-"""Likelihood profiles of a parameter or a derived quantity."""
+"""Likelihood profiles of a parameter or a derived quantity.
+
+The interval runs from the least to the greatest value among all the points that the data accept. A walk from the
+estimate follows one branch only, so other accepted points are looked for, and it goes on from any that leads
+further.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from jaxwhale.inference.maximum_likelihood import Estimate, Optimum, best_of, compiled_optimise, fit_from
+from jaxwhale.inference.maximum_likelihood import (
+    SAME_NLL,
+    Estimate,
+    Optimum,
+    best_of,
+    compiled_optimise,
+    estimate_at,
+    fit_from,
+    fit_from_many,
+)
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.workers import call_compiled, progress, spread
 
 _ROOT_STEP = 0.3  # the spacing aimed for, in the square root of the deviance
 _OVERSHOOT = 0.4
 _MAX_POINTS = 60
+_SCOUTING_STEP, _SCOUTING_STARTS = 0.8, 12
+_MOST_BRANCHES = 6
+_ENDS = {
+    "bound": "The {side} limit of {name} is its bound: the data do not exclude it.",
+    "edge": "The {side} limit of {name} is the last value that the model can reach, not a limit set by the data.",
+    "open": "The data set no {side} limit on {name}.",
+}
 
 
 class Point(NamedTuple):
@@ -28,7 +49,8 @@ class Side(NamedTuple):
 
 class Profiler:
     def __init__(self, model: Assessment, estimate: Estimate, name: str) -> None:
-        self.model, self.name, self.best = model, name, estimate.optimum
+        self.model, self.name, self.estimate, self.best = model, name, estimate, estimate.optimum
+        self.lowest_nll = float(self.best.nll)  # that any of its fits has reached
         self.centre = float(estimate.description.quantities[name])
         free = model.parameters.free
         self.position = free.index(name) if name in free else None
@@ -43,41 +65,96 @@ class Profiler:
 
     def at(self, value: float, near: Optimum) -> Point:
         """Refit from a neighbour and from the estimate, in case the neighbour has strayed to a worse valley."""
-        optimum = best_of([self._refit(value, start.theta) for start in (near, self.best)])
-        root = np.sqrt(max(2 * float(optimum.nll - self.best.nll), 0)) if optimum.feasible else np.inf
-        return Point(value, optimum, root)
+        return self._point(value, best_of([self._refit(value, start.theta) for start in (near, self.best)]))
 
     def sides(self, level: float) -> list[Side]:
         threshold, sides = float(ndtri((1 + level) / 2)), []
-        with progress(f"profiling {self.name}", 2, "sides") as bar:
-            for side in spread(self.side, [(-1, threshold), (1, threshold)]):
+        with progress(f"profiling {self.name}", 3, "steps") as bar:
+            outposts = self._outposts(threshold)
+            bar.update()
+            for side in spread(self.side, [(-1, threshold, outposts), (1, threshold, outposts)]):
                 sides.append(side)
                 bar.update()
         return sides
 
-    def side(self, sign: int, threshold: float) -> Side:
-        """Walk outwards until the root of the deviance is past `threshold`, then close in on the crossing."""
-        bound = self.bounds[sign > 0]
-        points, step = [Point(self.centre, self.best, 0.0)], _ROOT_STEP * self.scale
+    def side(self, sign: int, threshold: float, outposts: list[Point]) -> Side:
+        side = self.walk(Point(self.centre, self.best, 0.0), sign, threshold)
+        for _ in range(_MOST_BRANCHES):
+            if (beyond := self._beyond(side, sign, threshold, outposts)) is None:
+                break
+            further = self.walk(beyond, sign, threshold)
+            passed = [point for point in side.points if sign * point.value < sign * beyond.value]
+            side = further._replace(points=[*self._revisited(passed, beyond, sign), beyond, *further.points])
+        return side
+
+    def walk(self, start: Point, sign: int, threshold: float, scouting: bool = False) -> Side:
+        """Go outwards until the root of the deviance is past `threshold`, then close in on the crossing."""
+        stride, tolerance = (_SCOUTING_STEP, 0.05) if scouting else (_ROOT_STEP, 2e-4)
+        bound, points, step = self.bounds[sign > 0], [start], stride * self.scale
         while points[-1].root < threshold + _OVERSHOOT and points[-1].value != bound and len(points) < _MAX_POINTS:
             last = points[-1]
             points.append(self.at(float(np.clip(last.value + sign * step, *self.bounds)), last.optimum))
-            step *= np.clip(_ROOT_STEP / max(points[-1].root - last.root, 1e-9), 0.5, 2.0)
+            step *= np.clip(stride / max(points[-1].root - last.root, 1e-9), 0.5, 2.0)
         if points[-1].root < threshold:
             closed = points[-1].value == bound and not (self.open_ended and sign > 0)
             return Side(points[1:], bound if closed else np.nan, "bound" if closed else "open")
         last_inside = max(i for i, point in enumerate(points) if point.root < threshold)
         inside, outside = points[last_inside : last_inside + 2]
-        for attempt in range(30):
+        for attempt in range(8 if scouting else 30):
             share = (threshold - inside.root) / (outside.root - inside.root)
             share = np.clip(share, 0.02, 0.98) if np.isfinite(outside.root) and attempt < 8 else 0.5
             point = self.at(inside.value + share * (outside.value - inside.value), inside.optimum)
-            if abs(point.root - threshold) < 2e-4:
+            if abs(point.root - threshold) < tolerance:
                 return Side([*points[1:], point], point.value, "crossing")
             inside, outside = (point, outside) if point.root < threshold else (inside, point)
             if abs(outside.value - inside.value) < 1e-4 * self.scale:
                 break
         return Side([*points[1:], inside], inside.value, "crossing" if np.isfinite(outside.root) else "edge")
+
+    def _outposts(self, threshold: float) -> list[Point]:
+        """Points in or near the accepted set: other optima and, for a derived quantity, the parameters' profiles."""
+        optima = [self.best]
+        for other in fit_from_many(self.model, self.best.theta, _SCOUTING_STARTS, 0):
+            if other.feasible and all(abs(other.nll - known.nll) > SAME_NLL for known in optima):
+                optima.append(other)
+        optima = [optimum for optimum in optima if self._point(0.0, optimum).root < threshold]
+        found = optima[1:]
+        if self.position is None:
+            scouts = [Profiler(self.model, self.estimate, name) for name in self.model.drivers]
+            walks = [
+                (scout, self._point(float(start.theta[scout.position]), start), sign, threshold, True)
+                for scout in scouts
+                for start in optima
+                for sign in (-1, 1)
+            ]
+            found += [point.optimum for side in spread(Profiler.walk, walks) for point in side.points]
+        near = [optimum for optimum in found if self._point(0.0, optimum).root < threshold + 0.1]
+        return [self._point(float(estimate_at(self.model, o).description.quantities[self.name]), o) for o in near]
+
+    def _beyond(self, side: Side, sign: int, threshold: float, outposts: list[Point]) -> Point | None:
+        """An accepted point past the side's limit, if an outpost is one or leads to one."""
+        if side.reason not in ("crossing", "edge"):
+            return None
+        value = float(np.clip(side.limit + sign * 0.01 * self.scale, *self.bounds))
+        found = [point for point in outposts if sign * point.value >= sign * value and point.root < threshold]
+        if not found:
+            found = [self._point(value, self._refit(value, point.optimum.theta)) for point in outposts]
+        return max((p for p in found if p.root < threshold), key=lambda p: (sign * p.value, -p.root), default=None)
+
+    def _revisited(self, points: list[Point], beyond: Point, sign: int) -> list[Point]:
+        """`points`, each replaced by the other branch's where that fits better."""
+        revisited, near = [], beyond.optimum
+        for point in sorted(points, key=lambda point: -sign * point.value):
+            other = self._point(point.value, self._refit(point.value, near.theta))
+            near = other.optimum if other.optimum.feasible else near
+            revisited.append(min(point, other, key=lambda point: point.root))
+        return revisited[::-1]
+
+    def _point(self, value: float, optimum: Optimum) -> Point:
+        if not optimum.feasible:
+            return Point(value, optimum, np.inf)
+        self.lowest_nll = min(self.lowest_nll, float(optimum.nll))
+        return Point(value, optimum, np.sqrt(max(2 * float(optimum.nll - self.best.nll), 0)))
 
     def _refit(self, value: float, start: np.ndarray) -> Optimum:
         if self.position is not None:
@@ -86,3 +163,25 @@ class Profiler:
         return call_compiled(
             compiled_optimise, self.model, start, parameters.lower, parameters.upper, True, goal, self.name
         )
+
+
+def judge_profile(profiler: Profiler, sides: list[Side], level: float) -> tuple[list[str], list[str]]:
+    """Problems and cautions."""
+    name, threshold, problems = profiler.name, float(ndtri((1 + level) / 2)), []
+    if (gain := float(profiler.best.nll) - profiler.lowest_nll) > SAME_NLL:
+        problems.append(f"The profile of {name} found an NLL {gain:.3g} below the fit's. Fit with more starts.")
+    cautions = [
+        _ENDS[side.reason].format(side=word, name=name)
+        for side, word in zip(sides, ("lower", "upper"), strict=True)
+        if side.reason in _ENDS
+    ]
+    points = [point for side in sides for point in side.points]
+    low, high = np.nan_to_num(sides[0].limit, nan=-np.inf), np.nan_to_num(sides[1].limit, nan=np.inf)
+    if any(low < point.value < high and point.root > threshold + 0.01 for point in points):
+        cautions.append(f"The data accept separate stretches of {name}. The interval spans them all: see the curve.")
+    possible = [point for point in points if np.isfinite(point.root)]
+    if failed := sum(not point.optimum.converged for point in possible):
+        at_limit = any(side.reason == "crossing" and not side.points[-1].optimum.converged for side in sides)
+        text = f"{failed} of {len(possible) + 1} fits in the profile of {name} did not converge."
+        (problems if at_limit else cautions).append(text)
+    return problems, cautions

@@ -47,6 +47,16 @@ def simulate(
     return data, crashed | (miss > 0)
 
 
+def unsimulated(model: Assessment) -> list[str]:
+    """Why simulated data would not be like those that the likelihood describes."""
+    return [
+        f"observations.{o.name} has a weight of {float(o.weight):g}, which a distribution of your own cannot be "
+        "simulated with, so it is simulated without. Remove the weight, and change the distribution's spread instead."
+        for o in jax.device_get(model.observations)
+        if not o.scalable and o.weight != 1
+    ]
+
+
 @jax.jit
 def replicate_key(seed: Array | int, number: Array | int) -> Array:
     """It depends on nothing else, so neither chunks, devices nor the tested value change a replicate's luck."""

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxwhale.dynamics.base import Dynamics, Trajectory, run
+from jaxwhale.dynamics.base import Dynamics, Feedback, Trajectory, run
 from jaxwhale.model.backwards import Backwards
 from jaxwhale.model.catches import CatchSeries
 from jaxwhale.model.parameters import Parameters
@@ -106,9 +106,14 @@ class Assessment:
     def closed_form_names(self) -> list[str]:
         return [name for observation in self.observations for name in observation.closed_form_names]
 
-    def evaluate(self, theta: Array, effects: Array) -> Evaluation:
+    @property
+    def closed_form_qs(self) -> list[str]:
+        return [name for name in self.closed_form_names if name.startswith("q_")]
+
+    def evaluate(self, theta: Array, effects: Array, held: Values | None = None) -> Evaluation:
+        """`held` gives closed forms a value in place of their estimate."""
         values, miss = self.solve(theta, effects)
-        return self.score(values, self.run(values, effects))._replace(miss=miss)
+        return self.score(values | dict(held or {}), self.run(values, effects))._replace(miss=miss)
 
     def solve(self, theta: Array, effects: Array) -> tuple[dict[str, Array], Array]:
         """The value of every parameter, and the miss of the backwards method."""
@@ -135,7 +140,7 @@ class Assessment:
         return self.run_catches(values, effects, self.removals(values)[:years])
 
     def run_catches(self, values: Values, effects: Array, catches: Array) -> Trajectory:
-        return run(self.dynamics, values, self.first_year, catches, self._shocks(values, effects, len(catches)))[0]
+        return self._run(values, effects, catches, None)[0]
 
     def removals(self, values: Values, *, sampled: bool = True) -> Array:
         total = jnp.zeros((self.year_count, *self.dynamics.catch_shape))
@@ -144,6 +149,14 @@ class Assessment:
 
     def closed_forms(self, values: Values, trajectory: Trajectory) -> dict[str, Array]:
         return {name: value for o in self.observations for name, value in o.closed_forms(trajectory, values).items()}
+
+    def constant(self, evaluation: Evaluation) -> Array:
+        """What the NLL leaves out of the complete negative log-likelihood."""
+        return jnp.asarray(sum(o.constant(evaluation.trajectory, evaluation.values) for o in self.observations))
+
+    def integration(self, evaluation: Evaluation) -> Array:
+        """What the NLL gains in a posterior, where closed forms are integrated out and not maximised."""
+        return jnp.asarray(sum(o.integration(evaluation.trajectory, evaluation.values) for o in self.observations))
 
     def quantities(self, evaluation: Evaluation) -> dict[str, Array]:
         """Everything that is estimated: free and solved parameters, derived quantities and closed forms."""
@@ -157,7 +170,7 @@ class Assessment:
     def simulate(self, key: Array, values: Values, effects: Array) -> tuple[tuple[Array, ...], Array]:
         """New data for each observation, and whether the simulated stock crashed.
 
-        Closed-form variances are those of the real data at `values`, unless `values` names them.
+        Closed forms are those of the real data at `values`, unless `values` names them.
         """
         fitted = self.run(values, effects)
         values = self.closed_forms(values, fitted) | dict(values)
@@ -169,24 +182,37 @@ class Assessment:
             drawn = {i: generator(position, abundance) for i, generator in generators.items()}
             return jnp.asarray(sum(catch for catch, _ in drawn.values())), {i: drawn[i][1] for i in drawn}
 
-        shocks = self._shocks(values, effects, self.year_count)
-        catches = self.removals(values, sampled=False)
-        truth, females = run(self.dynamics, values, self.first_year, catches, shocks, feedback)
+        truth, females = self._run(values, effects, self.removals(values, sampled=False), feedback)
         data = tuple(
-            sampled[i].subsample(keys[i, 1], females[i]) if i in sampled else o.noise(truth, values).sample(keys[i, 1])
+            sampled[i].subsample(keys[i, 1], females[i])
+            if i in sampled
+            else o.noise(truth, values).sharpened(o.weight).sample(keys[i, 1])
             for i, o in enumerate(self.observations)
         )
         return data, truth.shortfall > 0
 
     def with_data(self, data: tuple[Array, ...]) -> "Assessment":
+        """`data` come from `simulate`."""
         pairs = zip(self.observations, data, strict=True)
-        return replace(self, observations=tuple(replace(o, observed=observed) for o, observed in pairs))
+        return replace(self, observations=tuple(o.simulated(rows) for o, rows in pairs))
+
+    def as_scattered(self) -> "Assessment":
+        """Without the weights on data whose variance is estimated, so that it simulates the real data's scatter."""
+        unweighted = (replace(o, weight=o.sharpness, spread_weight=None) for o in self.observations)
+        return replace(self, observations=tuple(unweighted))
 
     def up_to(self, year: int) -> "Assessment":
         """With later observations held out. Only masks change, so nothing compiles again."""
         masks = [(jax.device_get(o.years) <= year) * jax.device_get(o.used) for o in self.observations]
         pairs = zip(self.observations, masks, strict=True)
         return replace(self, observations=tuple(replace(o, used=jax.device_put(mask)) for o, mask in pairs))
+
+    def _run(self, values: Values, effects: Array, catches: Array, feedback: Feedback | None) -> tuple[Trajectory, Any]:
+        shocks = self._shocks(values, effects, len(catches))
+        trajectory, records = run(self.dynamics, values, self.first_year, catches, shocks, feedback)
+        if lost := [series.lost(values) for series in self.catches if series.multipliers]:
+            trajectory = replace(trajectory, lost=jnp.asarray(sum(lost)))
+        return trajectory, records
 
     def _shocks(self, values: Values, effects: Array, years: int) -> Array | None:
         if self.process_sigma is None:

@@ -17,10 +17,17 @@ class CatchSeries:
     multipliers: tuple[Setting, ...] = static()
     periods: Array  # [year]: 0 for no multiplier, else 1 + its place in `multipliers`
 
+    def recorded(self, values: Values) -> Array:
+        if self.high is None or self.position is None:
+            return self.low
+        return self.low + resolve(self.position, values) * (self.high - self.low)
+
     def removals(self, values: Values) -> Array:
-        catch = self.low
-        if self.high is not None and self.position is not None:
-            catch = catch + resolve(self.position, values) * (self.high - self.low)
-        if self.multipliers:
-            catch = catch * jnp.maximum(resolve_all((1.0, *self.multipliers), values), 0)[self.periods, None, None]
-        return catch
+        if not self.multipliers:
+            return self.recorded(values)
+        factors = jnp.maximum(resolve_all((1.0, *self.multipliers), values), 0)
+        return self.recorded(values) * factors[self.periods, None, None]
+
+    def lost(self, values: Values) -> Array:
+        """Whales that were killed but never landed."""
+        return jnp.maximum(self.removals(values) - self.recorded(values), 0)

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 
+from jaxwhale.model.priors import CutPrior
 from jaxwhale.numerics.pytree import pytree, static
 
 
@@ -55,21 +56,27 @@ class Parameters:
         return jnp.array(thetas), log_density
 
     def to_unbounded(self, theta: Array) -> Array:
-        """NaN outside the bounds."""
         columns = []
         for i, support in enumerate(self.supports):
             lower, upper = self.lower[i], self.upper[i]
             if support == "interval":
-                columns.append(ndtri((theta[i] - lower) / (upper - lower)))
+                columns.append(_probit((theta[i] - lower) / (upper - lower)))
             elif support == "log-interval":
-                columns.append(ndtri(jnp.log(theta[i] / lower) / jnp.log(upper / lower)))
+                columns.append(_probit(jnp.log(theta[i] / lower) / jnp.log(upper / lower)))
             elif support == "real":
                 columns.append(theta[i])
             else:
-                columns.append(jnp.log(theta[i] - lower if support == "above" else upper - theta[i]))
+                columns.append(
+                    jnp.log(jnp.clip(theta[i] - lower if support == "above" else upper - theta[i], 1e-300, 1e300))
+                )
         return jnp.array(columns)
 
-    def draw(self, key: Array) -> Array:
-        """From the priors before they are cut to the bounds."""
-        keys = jax.random.split(key, len(self.free))
-        return jnp.array([prior.sample(keys[i]) for i, prior in enumerate(self.priors)])
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Thetas [draw, free] from the priors as the bounds cut them. This runs on the host."""
+        ends = zip(self.priors, np.asarray(self.lower), np.asarray(self.upper), strict=True)
+        return np.stack([CutPrior(prior, lower, upper).draw(rng, count) for prior, lower, upper in ends], 1)
+
+
+def _probit(share: Array) -> Array:
+    """Finite even on a bound, where rounding can put a draw."""
+    return ndtri(jnp.clip(share, 1e-300, 1 - 2e-16))

@@ -32,6 +32,10 @@ class Abundance(Observation):
         return [f"q_{label}" for label in self.labels if self.q is None] + super().closed_form_names
 
     @property
+    def variance_settings(self) -> tuple[Setting, ...]:
+        return (*(self.sigma or ()), *(self.additional_variance or ()))
+
+    @property
     def absolute(self) -> bool:
         return self.q == (1.0,) * len(self.labels)
 
@@ -44,6 +48,46 @@ class Abundance(Observation):
     def closed_forms(self, trajectory: Trajectory, values: Values) -> dict[str, Array]:
         return self._noise_and_closed_forms(trajectory, values)[1]
 
+    def constant(self, trajectory: Trajectory, values: Values) -> Array:
+        """Under a known variance this completes the density of the weighted rows, which have variance/weight."""
+        if self.spread_weight is not None:
+            return super().constant(trajectory, values)
+        noise = self.noise(trajectory, values)
+        unweighted = (1 - self.weight) * noise.spread_term(self.observed)
+        return self.total(noise.sharpened(self.weight).constant(self.observed) + unweighted)
+
+    def integration(self, trajectory: Trajectory, values: Values) -> Array:
+        """After Walters and Ludwig (1994): the likelihood is normal in ln q."""
+        if self.q is not None:
+            return jnp.zeros(())
+        shift, colour = self._posterior_of_log_q(self.noise(trajectory, values))
+        return -0.5 * (shift**2).sum() - jnp.log(jnp.sqrt(2 * jnp.pi) * jnp.diagonal(colour)).sum()
+
+    def degrees_of_freedom(self) -> np.ndarray:
+        return super().degrees_of_freedom() - (self.q is None)
+
+    def luck(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        of_q = {f"q_{label}": rng.standard_normal(count) for label in self.labels if self.q is None}
+        return super().luck(rng, count) | of_q
+
+    def draw_closed_forms(self, trajectory: Trajectory, values: Values, luck: Values) -> dict[str, Array]:
+        sigmas = super().draw_closed_forms(trajectory, values, luck)
+        if self.q is not None:
+            return sigmas
+        noise, estimates = self._noise_and_closed_forms(trajectory, {**values, **sigmas})
+        names = [f"q_{label}" for label in self.labels]
+        shift, colour = self._posterior_of_log_q(noise)
+        factors = jnp.exp((colour * (shift + jnp.stack([luck[name] for name in names]))[None, :]).sum(1))
+        return sigmas | {name: estimates[name] * factors[i] for i, name in enumerate(names)}
+
+    def _posterior_of_log_q(self, noise: LogNormal) -> tuple[Array, Array]:
+        """About the closed form, ln q is colour @ (shift + standard normals)."""
+        root = jnp.sqrt(self.weight)
+        if self.correlation is None:
+            return jnp.zeros(len(self.labels)), jnp.diag(self.series_sum(1 / noise.variance) ** -0.5 / root)
+        shift = root * (self.correlation.q_whiten * noise.errors(self.observed)[None, :]).sum(1)
+        return shift, self.correlation.q_colour / root
+
     def _noise_and_closed_forms(self, trajectory: Trajectory, values: Values) -> tuple[LogNormal, dict[str, Array]]:
         known = jnp.ones_like(self.observed) if self.variance is None else self.variance
         variance = known if self.sigma is None else (resolve_all(self.sigma, values) ** 2)[self.series]
@@ -54,11 +98,13 @@ class Abundance(Observation):
         closed_forms: dict[str, Array] = {}
         if self.q is None:
             log_q = self.series_mean(log_ratio, 1 / variance)
-            closed_forms |= {f"q_{label}": jnp.exp(log_q[i]) for i, label in enumerate(self.labels)}
+            closed_forms |= self.held("q", jnp.exp(log_q), values)
+            if closed_forms.keys() & values.keys():
+                log_q = jnp.log(jnp.stack(list(closed_forms.values())))
         else:
             log_q = jnp.log(jnp.stack([resolve(q, values) for q in self.q]))
         if self.estimated_variances:
-            spread = jnp.sqrt(self.series_mean((log_ratio - log_q[self.series]) ** 2) + 1e-20)
+            spread = jnp.sqrt(self.sharpness * self.series_mean((log_ratio - log_q[self.series]) ** 2) + 1e-20)
             sigmas = self.held("sigma", spread, values)
             variance = (jnp.stack(list(sigmas.values())) ** 2)[self.series]
             closed_forms |= sigmas
@@ -77,4 +123,6 @@ def correlation_by_year(covariance: np.ndarray, years: np.ndarray, series: np.nd
         partners[rows, : len(rows)] = rows
         colour[rows, : len(rows)] = factor
         whiten[rows, : len(rows)] = np.linalg.inv(factor)
-    return Correlation._make((partners, colour, whiten))
+    design = (whiten[:, :, None] * (np.eye(len(covariance)) / deviation)[series][partners]).sum(1)
+    inverse = np.linalg.inv(np.linalg.cholesky(design.T @ design))
+    return Correlation._make((partners, colour, whiten, inverse @ design.T, inverse.T))

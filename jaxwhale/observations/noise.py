@@ -1,7 +1,7 @@
 """The distributions of observations. Each array is [row]."""
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,12 @@ class Noise(Protocol):
 
     def sample(self, key: Array) -> Array: ...
 
+    def sharpened(self, weight: Array) -> "Noise":
+        """With the variance divided by `weight`."""
+
+    def spread_term(self, observed: Array) -> Array:
+        """The part of `nll` that dividing the variance does not multiply."""
+
 
 class Correlation(NamedTuple):
     """Rows of each year's Cholesky factor and its inverse, as weights [row, series] on that year's other rows."""
@@ -34,6 +40,9 @@ class Correlation(NamedTuple):
     partners: Array
     colour: Array
     whiten: Array
+    # Generalised least squares for ln q: its shift is q_colour @ q_whiten @ errors, and q_colour factors its variance.
+    q_whiten: Array  # [series, row]
+    q_colour: Array  # [series, series], triangular
 
 
 class LogNormal(NamedTuple):
@@ -47,12 +56,22 @@ class LogNormal(NamedTuple):
         return jnp.exp(self.log_median)
 
     def nll(self, observed: Array) -> Array:
+        return 0.5 * self.errors(observed) ** 2 + self.spread_term(observed)
+
+    def errors(self, observed: Array) -> Array:
+        """Residuals that are independent of each other."""
         error = self.residual(observed)
-        if self.correlation is not None:
-            error = (self.correlation.whiten * error[self.correlation.partners]).sum(1)
+        if self.correlation is None:
+            return error
+        return (self.correlation.whiten * error[self.correlation.partners]).sum(1)
+
+    def spread_term(self, observed: Array) -> Array:
         if self.variance is self.known_variance:
-            return 0.5 * error**2
-        return 0.5 * (error**2 + jnp.log(self.variance / self.known_variance))
+            return jnp.zeros(())
+        return 0.5 * jnp.log(self.variance / self.known_variance)
+
+    def sharpened(self, weight: Array) -> "LogNormal":
+        return self._replace(variance=self.variance / weight, known_variance=self.known_variance / weight)
 
     def constant(self, observed: Array) -> Array:
         constant = _HALF_LOG_TWO_PI + 0.5 * jnp.log(self.known_variance) + jnp.log(observed)
@@ -72,7 +91,10 @@ class LogNormal(NamedTuple):
 
 
 class Poisson(NamedTuple):
+    """With a weight, weight × value is the Poisson count."""
+
     centre: Array
+    weight: Array | float = 1.0
 
     def nll(self, observed: Array) -> Array:
         return self.centre - observed * jnp.log(self.centre)
@@ -81,10 +103,16 @@ class Poisson(NamedTuple):
         return gammaln(observed + 1)
 
     def residual(self, observed: Array) -> Array:
-        return (observed - self.centre) / jnp.sqrt(self.centre)
+        return (observed - self.centre) / jnp.sqrt(self.centre / self.weight)
 
     def sample(self, key: Array) -> Array:
-        return jax.random.poisson(key, self.centre).astype(float)
+        return jax.random.poisson(key, self.weight * self.centre).astype(float) / self.weight
+
+    def sharpened(self, weight: Array) -> "Poisson":
+        return self._replace(weight=weight)
+
+    def spread_term(self, observed: Array) -> Array:
+        return jnp.zeros(())
 
 
 class Normal(NamedTuple):
@@ -103,22 +131,8 @@ class Normal(NamedTuple):
     def sample(self, key: Array) -> Array:
         return self.centre + jnp.sqrt(self.variance) * jax.random.normal(key, self.centre.shape)
 
+    def sharpened(self, weight: Array) -> "Normal":
+        return self._replace(variance=self.variance / weight)
 
-class FromNumPyro(NamedTuple):
-    distribution: Any
-
-    @property
-    def centre(self) -> Array:
-        return self.distribution.mean
-
-    def nll(self, observed: Array) -> Array:
-        return -self.distribution.log_prob(observed)
-
-    def constant(self, observed: Array) -> Array:
-        return jnp.zeros_like(observed)
-
-    def residual(self, observed: Array) -> Array:
-        return (observed - self.centre) / jnp.sqrt(self.distribution.variance)
-
-    def sample(self, key: Array) -> Array:
-        return self.distribution.sample(key).astype(float)
+    def spread_term(self, observed: Array) -> Array:
+        return 0.5 * jnp.log(self.variance)

@@ -55,7 +55,7 @@ class SexRatio(Observation):
         years = self.first_year + jnp.arange(len(self.catch))
         selectivity = jnp.stack([selectivity(years, values) for selectivity in self.selectivities], 1)
         errors = jax.random.normal(key, selectivity.shape)
-        sigmas = jnp.stack([values[f"sigma_{label}"] for label in self.labels])
+        sigmas = jnp.stack([values[f"sigma_{label}"] for label in self.labels]) / jnp.sqrt(self.weight)
         recorded = self._females_caught()
 
         def draw(position: Array, abundance: dict[str, Array]) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ class SexRatio(Observation):
         squares = self._by_fishery(self.used * (self.observed - expected) ** 2 / unit_variance)
         sizes = self._by_fishery(self.used)
         means = jnp.stack([rows.sum() / jnp.maximum(used.sum(), 1) for rows, used in zip(squares, sizes, strict=True)])
-        return self.held("sigma", jnp.sqrt(means + 1e-12), values)
+        return self.held("sigma", jnp.sqrt(self.sharpness * means + 1e-12), values)
 
     def _by_fishery(self, rows: Array) -> list[Array]:
         return jnp.split(rows, np.cumsum(self.row_counts)[:-1])

@@ -13,7 +13,7 @@ from jaxwhale.observations.noise import Poisson
 
 @pytree
 class Tags(Observation):
-    """Expected recaptures are detection × marks at large before movement × the harvest rate."""
+    """Expected recaptures are detection × marks at large before movement × the share of the whales that is landed."""
 
     first_year: int = static()
     release_areas: tuple[int, ...] = static()
@@ -47,4 +47,5 @@ class Tags(Observation):
             return trajectory.dynamics.carry_marks(trajectory.rates, at_large + new) * kept[:, None, :], at_large
 
         _, at_large = lax.scan(advance, jnp.zeros(new.shape[1:]), (new, kept))
-        return Poisson(detection * (at_large * harvest[:, :, None, :]).reshape(-1)[self.cells] + 1e-12)
+        landed = harvest * trajectory.landed_share(slice(start, start + len(self.released)))
+        return Poisson(detection * (at_large * landed[:, :, None, :]).reshape(-1)[self.cells] + 1e-12)

@@ -51,22 +51,28 @@ def catches(table: pd.DataFrame, unit: str) -> Figure:
 
 
 def projection(history: pd.DataFrame, future: pd.DataFrame, unit: str, level: float) -> Figure:
-    amounts = np.sort(future["catch"].unique())
-    shown = amounts[np.unique(np.linspace(0, len(amounts) - 1, _MOST_CATCHES).round().astype(int))]
+    labels = future["catch"].unique().tolist()
+    amounts = sorted(label for label in labels if not isinstance(label, str))
+    picks = np.unique(np.linspace(0, len(amounts) - 1, _MOST_CATCHES).round().astype(int)) if amounts else ()
+    shown = [*(amounts[i] for i in picks), *(label for label in labels if isinstance(label, str))]
     component = "".join(history["component"].unique()).replace("_", " ").capitalize()
     figure, axes = panels(_area_titles(future), _year_label(level), f"{component} abundance ({unit})", years=True)
     for ax, (name, area) in zip(axes, future.groupby("area", sort=False), strict=False):
         _line_and_band(ax, history[history["area"] == name], INK, "-", "")
         ax.axvline(area["year"].min(), color=GREY, linewidth=0.8)
         for i, amount in enumerate(shown):
-            _line_and_band(ax, area[area["catch"] == amount], PALETTE[i], DASHES[i], f"catch {tick(amount)}")
+            label = f"catch {amount if isinstance(amount, str) else tick(amount)}"
+            _line_and_band(ax, area[area["catch"] == amount], PALETTE[i % 6], DASHES[i % 4], label)
         ax.set_ylim(bottom=0)
     return legend(figure)
 
 
-def objectives(probabilities: dict[str, dict[float, float]], unit: str) -> Figure:
+def objectives(probabilities: dict[str, dict[float | str, float]], unit: str) -> Figure:
     figure, axes = panels(list(probabilities), f"Catch ({unit} a year)", "Probability")
     for ax, by_catch in zip(axes, probabilities.values(), strict=False):
-        ax.plot(*zip(*sorted(by_catch.items()), strict=True), "o-", color=BLUE, clip_on=False)
+        if any(isinstance(catch, str) for catch in by_catch):
+            ax.bar([c if isinstance(c, str) else tick(c) for c in by_catch], list(by_catch.values()), color=BLUE)
+        else:
+            ax.plot(*zip(*sorted(by_catch.items()), strict=True), "o-", color=BLUE, clip_on=False)
         ax.set_ylim(0, 1)
     return figure

@@ -1,5 +1,6 @@
 """Put the report together as one HTML file."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,7 +8,10 @@ import jinja2
 import pandas as pd
 
 from jaxwhale.api.compare import Comparison
+from jaxwhale.api.model import scenario_of
+from jaxwhale.api.project import Projection
 from jaxwhale.api.result import display_of
+from jaxwhale.errors import InputError, UntrustedWarning
 from jaxwhale.report import tables
 from jaxwhale.report.sections import Block, table
 from jaxwhale.report.steps import Outcome
@@ -29,19 +33,33 @@ def summary_blocks(
         "those of the best model over each one."
     )
     yield table(caption, tables.comparison(comparison, published), comparison.trusted)
-    yield from (Block("text", text) for text in comparison.warnings)
+    own = {text for outcome in outcomes for text in scenario_of(outcome.model).warnings}
+    yield from (Block("verdict", text) for text in comparison.problems)
+    yield from (Block("text", text) for text in comparison.warnings if text not in own)
     if len(comparison.averaged):
         yield table("Model-averaged results.", comparison.averaged, comparison.trusted)
     projections = {outcome.model.scenario: outcome.projection for outcome in outcomes}
     for number, group in display_of(comparison).table.reset_index().groupby("data_set"):
         if len(group) > 1 and _complete(group, "bayes_factor"):
             yield table(f"Bayes factors, data set {number}.", tables.pairwise(group, "bayes_factor"))
-            caption = f"Ratios of maximum likelihoods (the best among SIR's draws), data set {number}."
+        if len(group) > 1 and _complete(group, "bayes_factor") and _complete(group, "likelihood_ratio"):
+            caption = (
+                f"Ratios of maximum likelihoods (without process error, the best among SIR's draws), data set {number}."
+            )
             yield table(caption, tables.pairwise(group, "likelihood_ratio"))
         made = [projection for name in group["model"] if (projection := projections[name]) and projection.probabilities]
         if len(made) == len(group) > 1 and _complete(group, "weight"):
-            frame = comparison.average(made).map("{:.3f}".format).add_prefix("catch ")
-            yield table(f"Model-averaged decision table, data set {number}.", frame, all(one.trusted for one in made))
+            yield _averaged_decisions(comparison, made, f"Model-averaged decision table, data set {number}.")
+
+
+def _averaged_decisions(comparison: Comparison, projections: list[Projection], caption: str) -> Block:
+    try:
+        with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
+            frame = comparison.average(projections)
+    except InputError as error:
+        return Block("text", f"{caption} {error}")
+    chances = frame.drop(columns="trusted", errors="ignore").map("{:.3f}".format).add_prefix("catch ")
+    return table(caption, chances, "trusted" not in frame)
 
 
 def _complete(group: pd.DataFrame, column: str) -> bool:

@@ -88,7 +88,7 @@ def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_
         yield table("Likelihood-ratio intervals.", tables.profiles(made, intervals), trusted)
         with drawing():
             curves = likelihood.profiles({profile.name: profile.curve for profile in made}, made[0].level)
-            stamp(curves, ["synthetic data"] * fit.provenance["synthetic"])
+            stamp(curves, ["synthetic data"] * fit.provenance["synthetic"] + ["not to be trusted"] * (not trusted))
         yield figure("Likelihood profiles, split by data set.", curves)
 
 
@@ -124,8 +124,11 @@ def _projection(outcome: Outcome, published: pd.DataFrame) -> Iterator[Block]:
     yield Block("heading", "Projections")
     if projection.probabilities:
         brackets = " Published figures are in brackets." * bool(len(published))
-        caption = f"Decision table: the probability of each statement under a constant yearly catch.{brackets}"
+        caption = f"Decision table: the probability of each statement under each yearly catch.{brackets}"
         yield table(caption, tables.decisions(projection, published), projection.trusted)
+    if len(projection.schedules):
+        by_year = projection.schedules.pivot(index="year", columns="catch", values="landed")
+        yield table("The catches that have a name, by year.", by_year)
     yield figure("Abundance under future catches.", projection.plot("abundance"))
     caption = f"Medians and {percent(projection.level)} intervals at the end of the projection."
     yield table(caption, tables.projected(projection, published), projection.trusted)

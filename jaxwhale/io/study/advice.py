@@ -8,7 +8,8 @@ from pydantic import Field, model_validator
 
 from jaxwhale.advice.objectives import CATCH, Branch, Comparison, Objective
 from jaxwhale.advice.projection import Horizon, Plan
-from jaxwhale.errors import suggestion
+from jaxwhale.advice.schedules import read_schedules
+from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.catches import FemaleShare
 from jaxwhale.io.study.fields import Number, Section, exactly_one
@@ -82,15 +83,16 @@ class ObjectiveSection(Section):
 
 class ProjectionSection(Section):
     years: fields.Years | None = None
-    catch: Annotated[tuple[_Amount, ...], Field(min_length=1)] = (0.0,)
+    catch: Any = (0.0,)
+    multiplier: fields.Multiplier | None = None
     area: str | dict[str, _Amount] | None = None
     female_share: FemaleShare = 0.5
     derived: dict[str, QuantitySection] = {}
     objectives: dict[str, ObjectiveSection] = {}
 
-    def build(self, context: Context, names: Collection[str], points: Collection[str]) -> Plan:
-        """`names` are the model's parameters and quantities."""
-        reading = context.reading
+    def build(self, context: Context, names: Collection[str], named: Mapping[str, Quantity]) -> Plan:
+        """`names` are the model's parameters and quantities, and `named` the derived ones among them."""
+        reading, points = context.reading, context.dynamics.reference_names
         first, last = self.years or (context.years[1] + 1, context.years[1] + 1 + _DEFAULT_HORIZON)
         if not context.years[0] < first <= context.years[1] + 1 or last <= first:
             cause = f"begin in the model's years or in {context.years[1] + 1}, and end in a later year."
@@ -120,9 +122,15 @@ class ProjectionSection(Section):
                 raise reading.error(f"{place}.quantity", f"unknown name {quantity!r}. {suggestion(quantity, known)}")
             if isinstance(threshold, str) and threshold not in (CATCH, *known):
                 raise reading.error(place, f"unknown name '{threshold}'. {suggestion(threshold, [CATCH, *known])}")
+            # A quantity of the model's own is measured again, on the run that has the projected catch.
+            derived |= {part: named[part] for part in (quantity, threshold) if isinstance(part, str) and part in named}
             objectives[name] = Comparison(quantity, section.times, section.above is not None, threshold)
-        horizon = Horizon(first, last, tuple(derived.items()))
-        return Plan(horizon, self._shares(context), self.catch, objectives, tuple(self.derived))
+        horizon = Horizon(first, last, tuple(derived.items()), self.multiplier)
+        try:
+            schedules = read_schedules(self.catch, horizon.catch_years)
+        except InputError as error:
+            raise reading.error("projection.catch", str(error)) from None
+        return Plan(horizon, self._shares(context), schedules, objectives, tuple(self.derived))
 
     def _shares(self, context: Context) -> np.ndarray | None:
         grounds = context.dynamics.grounds

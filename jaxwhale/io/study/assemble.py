@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from jaxwhale.errors import InputError
 from jaxwhale.io.study import dynamics as dynamics_sections
 from jaxwhale.io.study import fields, observations
 from jaxwhale.io.study.advice import LimitSection, ProjectionSection, QuantitySection
+from jaxwhale.io.study.backwards import build_backwards, release_targets
 from jaxwhale.io.study.catches import CatchSection
 from jaxwhale.io.study.checks import (
     check_components,
@@ -32,7 +34,6 @@ from jaxwhale.io.study.schema import ProcessErrorSection, StudySection
 from jaxwhale.io.study.sex_ratio import SexRatioSection
 from jaxwhale.io.study.sources import Context, Files
 from jaxwhale.model.assessment import Assessment
-from jaxwhale.model.backwards import Backwards
 from jaxwhale.model.catches import CatchSeries
 from jaxwhale.model.quantities import Quantity
 from jaxwhale.observations.base import Observation
@@ -46,7 +47,6 @@ OBSERVATION_KINDS: dict[str, type[observations.ObservationSection]] = {
     "sex-ratio": SexRatioSection,
     "custom": observations.CustomSection,
 }
-_MOST_NESTED = 4
 
 
 def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]) -> Scenario:
@@ -77,9 +77,12 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
         for name, s in _parse_all(LimitSection, study.limits, "limits", reading).items()
         for limit in s.build(name)
     ]
+    projection = None
+    with reading.collecting():
+        projection = reading.parse(ProjectionSection, study.projection, "projection")
     # Fixing a parameter that would be solved for takes it out of the backwards method.
-    declared = dict(study.parameters) | {name: fix[name] for name in targets if name in fix}
-    targets = {name: target for name, target in targets.items() if name not in fix}
+    unsolved = {name: targets.pop(name) for name in list(targets) if name in fix}
+    declared = dict(study.parameters) | {name: fix[name] for name in unsolved}
     fixed, free = read_parameters(declared, fix, reading)
     parameters = [*declared, *targets]
     names_resolve = check_parameter_names(study, parameters, fix, reading)
@@ -93,13 +96,16 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
             if isinstance(observation, Custom):
                 probe_observation(observation, context.dynamics, parameters, study.years, reading)
     derived = _read_derived(study, parameters, context)
+    with reading.collecting():
+        released = release_targets(unsolved, fixed, free, context)
+        derived, limits = released.derived | derived, limits + released.limits
     closed_forms = [name for observation in seen for name in observation.closed_form_names]
     names = (*free, *targets, *derived, *closed_forms)
     with reading.collecting():
-        projection = reading.parse(ProjectionSection, study.projection, "projection")
-        plan = projection.build(context, [*parameters, *study.derived, *closed_forms], context.dynamics.reference_names)
+        if projection is not None:
+            plan = projection.build(context, [*parameters, *study.derived, *closed_forms], derived)
     with reading.collecting():
-        backwards = _build_backwards(targets, context)
+        backwards = build_backwards(targets, context)
     if series:
         check_components(context, series, components)
     check_references(study, [*parameters, *study.derived], closed_forms, reading)
@@ -108,17 +114,18 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
     reading.finish()
 
     used = {use.name for use in reading.uses}
-    context.warnings += [f"Nothing in this scenario uses the parameter '{n}'." for n in (*free, *fix) if n not in used]
+    unused = [name for name in (*free, *fix) if name not in used and name not in derived]
+    context.warnings += [f"Nothing in this scenario uses the parameter '{n}'." for n in unused]
     context.warnings += unusual_settings(reading, fixed, free)
     context.warnings += unusual_observations(seen, context.recorded.sum())
     context.warnings += repeated_tables(dict(zip(study.catches, catches, strict=True)), seen)
-    driving = {use.name for use in reading.uses if not use.place.startswith(("observations", "limits"))}
+    driving = {use.name for use in reading.uses if not use.place.startswith(("observations", "limits", "projection"))}
     assessment = Assessment(
         first_year=study.years[0],
         last_year=study.years[1],
         dynamics=context.dynamics,
         catches=tuple(catches),
-        observations=tuple(seen),
+        observations=tuple(_with_variances(o, {*free, *targets}) for o in seen),
         parameters=build_parameters(fixed, free),
         backwards=backwards,
         process_sigma=sigma,
@@ -194,33 +201,8 @@ def _read_derived(study: StudySection, parameters: list[str], context: Context) 
     return derived
 
 
-def _build_backwards(targets: dict[str, TargetSection], context: Context) -> Backwards | None:
-    if not targets:
-        return None
-    reading, (first, last) = context.reading, context.years
-    if len(targets) > _MOST_NESTED:
-        raise reading.error("backwards", f"at most {_MOST_NESTED} parameters can be solved for together.")
-    for name, target in targets.items():
-        if not first <= target.year <= last:
-            raise reading.error(
-                f"backwards.{name}.year", f"{target.year} is outside the model's years, {first} to {last}."
-            )
-        if not any(use.name == name and use.place.startswith("dynamics") for use in reading.uses):
-            raise reading.error(
-                f"backwards.{name}", "the dynamics do not use this parameter, so it cannot be solved for."
-            )
-    areas = np.array([context.area_weights(target.area, f"backwards.{name}.area") for name, target in targets.items()])
-    on_ground = np.array([context.area_weights(ground, "dynamics") for ground in context.dynamics.grounds])
-    arrays: dict[str, Any] = {
-        "areas": areas,
-        "lower": np.array([target.bounds[0] for target in targets.values()]),
-        "upper": np.array([target.bounds[1] for target in targets.values()]),
-        "allowance": 0.5 * context.recorded.sum((0, 1)) @ ((on_ground @ areas.T) == on_ground.sum(1, keepdims=True)),
-    }
-    return Backwards(
-        unknowns=tuple(targets),
-        targets=tuple(target.target for target in targets.values()),
-        years=tuple(target.year for target in targets.values()),
-        components=tuple(context.component(target.component, f"backwards.{name}") for name, target in targets.items()),
-        **arrays,
-    )
+def _with_variances(observation: Observation, estimated: set[str]) -> Observation:
+    """Told whether its variance is estimated, which decides what a weight means for its scatter."""
+    free_variance = any(setting in estimated for setting in observation.variance_settings)
+    apart = observation.weight != 1 and (free_variance or observation.estimated_variances or not observation.scalable)
+    return replace(observation, free_variance=free_variance, spread_weight=observation.weight if apart else None)

@@ -13,10 +13,11 @@ from jaxwhale.errors import suggestion
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.fields import Number, Reading, Section, Use
 from jaxwhale.model.parameters import Parameters
-from jaxwhale.model.priors import FAMILIES, NamedPrior
+from jaxwhale.model.priors import FAMILIES, CutPrior, NamedPrior
 
 _Positive = Annotated[float, Field(gt=0, strict=True)]
 _Bound = Annotated[float, Field(strict=True, allow_inf_nan=True)]
+_WIDE = 1000  # the ratio of bounds beyond which samplers see a shaped prior on the log scale
 _PRIOR_KEYS = {key for _, keys in FAMILIES.values() for key in keys}
 
 
@@ -122,13 +123,12 @@ def _free(section: FreeSection, uses: list[Use], reading: Reading, place: str) -
         prior = NamedPrior(family=family, arguments=np.array([lower, upper])) if section.bounded else None  # type: ignore[arg-type]
         middle = math.sqrt(lower * upper) if lower > 0 else (lower + upper) / 2
     else:
-        distribution, stated = prior, type(prior).__name__
+        stated = type(prior).__name__
         if isinstance(prior, str):
             arguments = {key: getattr(section, key) for key in FAMILIES[prior][1]}
             stated = f"{prior}({', '.join(f'{key} {value:g}' for key, value in arguments.items())})"
             prior = NamedPrior(family=prior, arguments=np.array(list(arguments.values())))  # type: ignore[arg-type]
-            distribution = prior.distribution()
-        lower, upper, middle, log_mass = _cut(distribution, lower, upper, reading, place)
+        lower, upper, middle, log_mass = _cut(prior, lower, upper, reading, place)
     start = middle if section.start is None else section.start
     if not lower <= start <= upper:
         raise reading.error(f"{place}.start", f"{start:g} is outside the bounds, {lower:g} to {upper:g}.")
@@ -137,28 +137,25 @@ def _free(section: FreeSection, uses: list[Use], reading: Reading, place: str) -
     if lower == 0 and math.isfinite(width) and section.start is None:
         scale = min(scale, 0.02 * width)
     if math.isfinite(width):
-        support = "log-interval" if section.prior == "log-uniform" else "interval"
+        wide = section.prior not in (None, "uniform") and 0 < _WIDE * lower < upper
+        support = "log-interval" if section.prior == "log-uniform" or wide else "interval"
     else:
         support = "above" if math.isfinite(lower) else "below" if math.isfinite(upper) else "real"
     return Free(lower, upper, start, scale, section.open_ended, prior, log_mass, support, stated)
 
 
-def _cut(distribution: Any, lower: float, upper: float, reading: Reading, place: str) -> tuple[float, ...]:
-    """The prior's range within the bounds, its median there, and the log of its mass there."""
-    if distribution.shape() != () or distribution.is_discrete:
+def _cut(prior: Any, lower: float, upper: float, reading: Reading, place: str) -> tuple[float, ...]:
+    """The prior's range within the bounds, a typical value there, and the log of its mass there."""
+    if not isinstance(prior, NamedPrior) and (prior.shape() != () or prior.is_discrete):
         raise reading.error(f"{place}.prior", "expected a continuous distribution of a single number.")
-    least = float(getattr(distribution.support, "lower_bound", -math.inf))
-    most = float(getattr(distribution.support, "upper_bound", math.inf))
-    lower, upper = max(lower, least), min(upper, most)
-    draws = np.asarray(distribution.sample(jax.random.key(0), (2001,)))
-    draws = draws[(draws > lower) & (draws < upper)]
-    if not len(draws):
-        raise reading.error(place, f"the prior has almost no weight between {lower:g} and {upper:g}.")
+    cut = CutPrior(prior, lower, upper)
     try:
-        mass = (distribution.cdf(upper) if upper < most else 1.0) - (distribution.cdf(lower) if lower > least else 0.0)
+        mass = cut.mass
     except NotImplementedError:
         raise reading.error(place, f"this prior has no cdf, so it cannot be cut to {lower:g} to {upper:g}.") from None
-    return lower, upper, float(np.median(draws)), math.log(mass)
+    if not mass > 0:
+        raise reading.error(place, f"the prior has almost no weight between {lower:g} and {upper:g}.")
+    return cut.lower, cut.upper, cut.typical(), math.log(mass)
 
 
 def build_parameters(fixed: dict[str, float], free: dict[str, Free]) -> Parameters:

@@ -1,6 +1,7 @@
 """Trace an assessment once, without computing, to learn what it offers and which parameters it reads."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -70,6 +71,11 @@ def probe_observation(
 ) -> None:
     def look(values: dict[str, Any]) -> None:
         on_device = jax.tree.map(jnp.asarray, observation)
-        on_device.nll(_idle_run(dynamics, dict(values.items()), years), values)
+        noise = on_device.noise(_idle_run(dynamics, dict(values.items()), years), values)
+        noise.nll(on_device.observed)
+        # Every use is traced now, which fixes what the function does. One that fails will say so when it is needed.
+        for use in (lambda: noise.residual(on_device.observed), lambda: noise.sample(jax.random.key(0))):
+            with suppress(NotImplementedError, AttributeError):
+                use()
 
     _trace(look, names, reading, f"observations.{observation.name}")

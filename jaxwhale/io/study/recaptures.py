@@ -14,9 +14,13 @@ from jaxwhale.io.study.fields import label_key
 from jaxwhale.io.study.observations import SERIES, YEAR, ObservationSection
 from jaxwhale.io.study.sources import SEX_LABELS, Context, TableSection, positions, refuse_rows, rows_of
 from jaxwhale.io.tables import Column, Table
+from jaxwhale.io.tables.filters import listed
+from jaxwhale.io.tables.spelling import fold_header
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.capture_recapture import CaptureRecapture
 from jaxwhale.observations.tags import Tags
+
+_CELL_COLUMNS = ("year", "sex", "marked_in", "recaptured_in")
 
 
 class TagsSection(ObservationSection):
@@ -38,7 +42,7 @@ class TagsSection(ObservationSection):
 
         origins = sorted(set(area_of(released, "area").tolist()))
         first = int(released["year"].min())
-        last = self.last_year or (self.years or context.years)[1]
+        last = self.last_year or context.years[1]
         if not first < last <= context.years[1]:
             cause = f"{last} must be after the first release, {first}, and no later than {context.years[1]}."
             raise context.reading.error(f"observations.{name}.last_year", cause)
@@ -53,7 +57,10 @@ class TagsSection(ObservationSection):
         caught = context.recorded[first - context.years[0] : last - context.years[0] + 1] > 0
         caught |= not context.catches_complete  # an unreadable table of catches is no fault of the recaptures
         at_large = np.cumsum(marks[0], axis=0) - marks[0] > 0
-        possible = caught[:, :, None, :] & at_large[:, None, :, None]
+        possible = (
+            caught[:, :, None, :] & at_large[:, None, :, None] & self._kept(range(first, last + 1), origins, areas)
+        )
+        context.warnings += self._dropped(released, recaptured)
         marked_in = area_of(recaptured, "marked_in")
         places = (
             np.clip(recaptured["year"] - first, 0, last - first),
@@ -98,6 +105,45 @@ class TagsSection(ObservationSection):
             **self.rows(name, labels, first + years, counts[possible]),
         )
 
+    def _filters(self) -> dict[str, list[str]]:
+        """What `where` keeps of the columns that say which cell a row belongs to."""
+        headers = {fold_header(self.columns.get(column, column)): column for column in _CELL_COLUMNS}
+        headers |= {fold_header(column): column for column in _CELL_COLUMNS}
+        return {
+            headers[fold_header(name)]: [label_key(str(value)) for value in listed(values)]
+            for name, values in self.where.items()
+            if fold_header(name) in headers
+        }
+
+    def _kept(self, years: range, origins: list[int], areas: tuple[str, ...]) -> np.ndarray:
+        """The cells [year, sex, release area, area] that `years` and `where` keep. The others are missing, not zero."""
+        filters, (first, last) = self._filters(), self.years or (years[0], years[-1])
+        filters |= {"sex": [SEX_LABELS.get(label, label) for label in filters["sex"]]} if "sex" in filters else {}
+        labels = (years, SEXES, [areas[i] for i in origins], areas)
+        year, sex, origin, area = np.ix_(
+            *(
+                np.array([column not in filters or label_key(str(label)) in filters[column] for label in choices], int)
+                for column, choices in zip(_CELL_COLUMNS, labels, strict=True)
+            )
+        )
+        in_years = ((first <= np.array(years)) & (np.array(years) <= last))[:, None, None, None]
+        return in_years & (year * sex * origin * area > 0)
+
+    def _dropped(self, released: Table, recaptured: Table) -> list[str]:
+        """Other ways of leaving rows out cannot say which cells they mean."""
+        cautions = []
+        if len(self.where) > len(self._filters()) or self.skip_rows:
+            cautions.append(
+                f"{recaptured.name}: recaptures in rows that are left out count as not found. To leave years, a sex or "
+                "an area out of the fit, use 'years', or 'where' on those columns."
+            )
+        if self.releases.years is not None and any("left out by 'years'" in note for note in released.notes):
+            cautions.append(
+                f"{released.name}: some releases are left out by 'years'. {recaptured.name} must then hold no "
+                "recapture of those marks, or the stock will seem too small."
+            )
+        return cautions
+
     def _tables(self, context: Context) -> tuple[Table, Table]:
         areas = context.dynamics.areas
 
@@ -129,10 +175,10 @@ class CaptureRecaptureSection(ObservationSection):
         areas = context.row_areas(captures, self.area, place)
         columns = [SERIES, Column("capture_year", "year"), Column("recapture_year", "year")]
         columns.append(Column("recaptures", "number", allow_missing=True, sign="non-negative"))
-        listed = context.read(self, columns, ("series", "capture_year", "recapture_year"), "recaptures")
-        forward = listed["recapture_year"] > listed["capture_year"]
-        refuse_rows(listed, ~forward & (listed["recaptures"] > 0), "the recapture year must be after the capture year.")
-        table = context.without_missing(rows_of(listed, forward), "recaptures")
+        given = context.read(self, columns, ("series", "capture_year", "recapture_year"), "recaptures")
+        forward = given["recapture_year"] > given["capture_year"]
+        refuse_rows(given, ~forward & (given["recaptures"] > 0), "the recapture year must be after the capture year.")
+        table = context.without_missing(rows_of(given, forward), "recaptures")
 
         def series_of(table: Table) -> np.ndarray:
             return table["series"] if "series" in table else np.full(len(table), name, object)
@@ -152,8 +198,9 @@ class CaptureRecaptureSection(ObservationSection):
         fewest = np.minimum(first, second)
         cause = "{:g} recaptures, but only {:g} whales were captured in one of the two years."
         refuse_rows(table, table["recaptures"] > fewest, cause, table["recaptures"], fewest)
-        seasons = Counter(series for series, _ in row_of)
-        if (absent := sum(math.comb(seasons[label_key(s)], 2) for s in set(series_of(listed))) - forward.sum()) > 0:
+        first_kept, last_kept = self.years or context.years
+        seasons = Counter(series for series, year in row_of if first_kept <= year <= last_kept)
+        if (absent := sum(math.comb(seasons[label_key(s)], 2) for s in set(series_of(given))) - forward.sum()) > 0:
             context.warnings.append(
                 f"{table.name}: {absent} pairs of years have no row. They are taken as missing, not zero."
             )

@@ -1,9 +1,15 @@
 """The description that a model is made from, and that a saved result carries."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jaxwhale.io.study.merging import FORMAT
+from jaxwhale.numerics.frozen import Frozen
+
+_FUNCTIONS = ("initial", "step", "abundance", "unfished", "distribution")
 
 
 @dataclass(frozen=True)
@@ -17,3 +23,15 @@ class Recipe:
     fix: dict[str, float]
     files: dict[str, bytes]
     format: int = FORMAT
+
+
+def captured(settings: Any) -> Any:
+    """A copy that nothing the caller does later can change: neither to a list, nor to what a function reads."""
+    if isinstance(settings, Mapping):
+        return {
+            key: Frozen(value) if key in _FUNCTIONS and callable(value) else captured(value)
+            for key, value in settings.items()
+        }
+    if isinstance(settings, list | tuple):
+        return (list if isinstance(settings, list) else tuple)(map(captured, settings))
+    return settings.copy() if isinstance(settings, np.ndarray) else settings

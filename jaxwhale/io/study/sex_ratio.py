@@ -9,13 +9,14 @@ from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.fields import Number, Section, exactly_one
 from jaxwhale.io.study.observations import YEAR, ObservationSection
-from jaxwhale.io.study.sources import Context, positions, refuse_rows
-from jaxwhale.io.tables import Column
+from jaxwhale.io.study.sources import Context, positions, refuse_rows, rows_of
+from jaxwhale.io.tables import Column, Table
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.selectivity import Constant, Linear, Redistributing, Selectivity
 from jaxwhale.observations.sex_ratio import SexRatio
 
 _LEAST_SAMPLED_YEARS = 3
+_KEY = ("fishery", "year")
 
 
 class Trend(Section):
@@ -73,7 +74,7 @@ class SexRatioSection(ObservationSection):
         order = fitted + [label for label, f in self.fisheries.items() if label not in fitted and not f.other_stock]
         ledger = self._ledger(context, place)
         catch, female, male = (np.stack([ledger[label][i] for label in order], 1) for i in range(3))
-        series, years = np.nonzero((female + male)[:, : len(fitted)].T > 0)
+        series, years = np.nonzero(((female + male)[:, : len(fitted)].T > 0) & self._fitted_years(context))
         arrays: dict[str, Any] = {
             "catch": catch,
             "sampled": female + male,
@@ -93,13 +94,35 @@ class SexRatioSection(ObservationSection):
             **self.rows(name, np.array(fitted, object)[series], context.years[0] + years, female[years, series]),
         )
 
+    def _fitted_years(self, context: Context) -> np.ndarray:
+        years, (first, last) = np.arange(context.years[0], context.years[1] + 1), self.years or context.years
+        return (first <= years) & (years <= last)
+
+    def _read(self, columns: list[Column], context: Context, place: str) -> Table:
+        """`years` leaves samples out of the fit. Their catches stay, unless other tables cover those years."""
+        if self.years is None or self._fitted_years(context).all():
+            return context.read(self, columns, _KEY)
+        try:
+            whole = context.read(self.model_copy(update={"years": context.years}), columns, _KEY)
+        except InputError:
+            context.warnings.append(f"{place}: the catches in the rows that 'years' leaves out are not taken.")
+            return context.read(self, columns, _KEY)
+        outside = ~self._fitted_years(context)[whole["year"] - context.years[0]]
+        caught = whole["year"][outside & (whole["catch"] > 0)]
+        if not len(caught):
+            return rows_of(whole, ~outside)
+        whales = f"{place}: the {whole['catch'][outside].sum():,.10g} whales in the rows that 'years' leaves out"
+        if context.recorded[caught - context.years[0]].any():
+            context.warnings.append(f"{whales} are not taken, since other tables have catches in those years.")
+            return rows_of(whole, ~outside)
+        context.warnings.append(f"{whales} are still taken from the stock. Only their samples are not fitted.")
+        return whole
+
     def _ledger(self, context: Context, place: str) -> dict[str, np.ndarray]:
         """For each fishery [catch, sampled females and sampled males, year]."""
         amounts = ("catch", "sampled_female", "sampled_male")
         columns = [YEAR, Column("fishery", "label", choices={label: label for label in self.fisheries})]
-        table = context.read(
-            self, columns + [Column(a, "number", sign="non-negative") for a in amounts], ("fishery", "year")
-        )
+        table = self._read(columns + [Column(a, "number", sign="non-negative") for a in amounts], context, place)
         sexed = table["sampled_female"] + table["sampled_male"]
         refuse_rows(
             table, sexed > table["catch"], "{:g} whales were sexed, but only {:g} caught.", sexed, table["catch"]
@@ -112,7 +135,8 @@ class SexRatioSection(ObservationSection):
         problems = [
             f"{table.name}: fishery '{label}' {cause}"
             for label, fishery in self.fisheries.items()
-            if (label in in_splits or not fishery.other_stock) and (cause := _sample_problem(fishery, *ledger[label]))
+            if (label in in_splits or not fishery.other_stock)
+            and (cause := _sample_problem(fishery, ledger[label], self._fitted_years(context)))
         ]
         if problems:
             raise InputError(*problems)
@@ -148,7 +172,8 @@ class SexRatioSection(ObservationSection):
         return Redistributing(level, moving.female, moving.male, moving.centre, fishery.stratum == "second")
 
 
-def _sample_problem(fishery: Fishery, catch: np.ndarray, female: np.ndarray, male: np.ndarray) -> str | None:
+def _sample_problem(fishery: Fishery, ledger: np.ndarray, fitted_years: np.ndarray) -> str | None:
+    catch, (female, male) = ledger[0], ledger[1:] if fishery.selectivity is None else ledger[1:, fitted_years]
     years = int((female + male > 0).sum())
     if not catch.any():
         return "has no catch in any row. Add its rows, or take it out of 'fisheries'."

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxwhale.inference import importance
@@ -11,6 +12,8 @@ from jaxwhale.inference.describe import Description, describe_draws_briefly
 from jaxwhale.inference.nuts import Chains
 from jaxwhale.model.assessment import Assessment, Status
 
+USUAL_SIZES = {"nuts": (4000, 1000, 100_000), "sir": (5000, 5000, 3_000_000)}  # draws, min_ess, max_draws
+_DEEP_DEPLETION = 0.05
 _MAX_R_HAT = 1.01
 _LEAST_ESS = 400
 _MAX_DIVERGENT_SHARE = 0.005
@@ -39,6 +42,47 @@ class Drawn(NamedTuple):
     cautions: list[str]
 
 
+def usual_effort(method: str) -> Effort:
+    return Effort(*USUAL_SIZES[method], chains=4, warmup=500, target_accept=0.85, proposal="auto")
+
+
+def without_posterior(model: Assessment) -> list[str]:
+    """Series whose closed-form sigma leaves a density that cannot be normalised."""
+    return [
+        f"observations.{o.name}: with a weight of {float(o.weight):g}, series '{label}' counts as too few values to "
+        "give a closed-form sigma a posterior. Make sigma a parameter, with a prior."
+        for o in jax.device_get(model.observations)
+        for label, degrees in zip(o.labels, o.degrees_of_freedom(), strict=True)
+        if o.estimated_variances and degrees <= 0
+    ]
+
+
+def exact_fits(model: Assessment) -> list[str]:
+    """Where the stock can pass through every value of a series, a flat prior lets its sigma sink without limit."""
+    short = [
+        f"sigma_{label}"
+        for o in jax.device_get(model.observations)
+        for label, rows in zip(o.labels, np.bincount(o.series), strict=True)
+        if o.estimated_variances and rows - (f"q_{label}" in o.closed_form_names) <= len(model.drivers)
+    ]
+    text = "rests on so few values that the model may fit them exactly. Make it a parameter, with a prior."
+    return [f"The closed-form {', '.join(short)} {text}"] if short else []
+
+
+def ridge_advice(model: Assessment, drawn: Drawn, paths: Description) -> list[str]:
+    """The usual cause of a failure to sample, which more draws do not cure."""
+    if not drawn.problems or model.backwards is not None:
+        return []
+    numbers = np.median(paths.series["total"].sum(2), axis=0)
+    lowest = numbers.min() / numbers[0]
+    if lowest > _DEEP_DEPLETION:
+        return []
+    return [
+        f"The stock fell to {lowest:.1%} of its first size, so K and the growth rate lie on a thin ridge. "
+        "Put the prior on a recent abundance instead, and let [backwards] solve for K."
+    ]
+
+
 def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int, client: Any) -> Drawn:
     chains = Chains.start(model, pilot, effort.chains, effort.target_accept, seed)
     chains.warm_up(effort.warmup)
@@ -52,7 +96,7 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
             continue
         points, diverged = chains.draws(length)
         thetas, effects = split_draws(model, points.reshape(-1, points.shape[2]))
-        description = describe_draws_briefly(model, thetas, effects)
+        description = describe_draws_briefly(model, thetas, effects, seed)
         mixing = {name: ess_and_r_hat(draws.reshape(diverged.shape)) for name, draws in description.quantities.items()}
         # A free parameter that never moved has not mixed; a derived quantity may simply be constant.
         judged = {
@@ -96,7 +140,7 @@ def by_sir(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int
         model, pilot, effort.proposal, effort.draws, effort.min_ess, effort.max_draws, seed, client
     )
     thetas, effects = split_draws(model, tally.points)
-    description = describe_draws_briefly(model, thetas, effects)
+    description = describe_draws_briefly(model, thetas, effects, seed)
     repeats = np.unique(tally.origins, return_counts=True)[1]
     statistics = {
         "proposal": tally.proposal,
@@ -105,9 +149,11 @@ def by_sir(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int
         "largest_weight": tally.largest_weight,
         "unique_draws": len(repeats),
         "most_repeats": int(repeats.max()),
-        "log_evidence": float(tally.log_evidence),
+        # A closed form has a flat prior of arbitrary height, so only models that share it can be compared.
+        **({"relative_log_evidence": float(tally.log_evidence)} if model.closed_form_names else {}),
+        "log_evidence": np.nan if model.closed_form_names else float(tally.log_evidence),
         "log_evidence_error": tally.log_evidence_error,
-        "best_log_likelihood": float(tally.best_log_likelihood),
+        "best_log_likelihood": np.nan if model.effect_count else float(tally.best_log_likelihood),
         **_prior_counts(pilot.counts(), "prior_"),
     }
     problems, cautions = _judge_ess(tally.ess, effort, f" after {tally.draws:,} draws")

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
-from jaxwhale.api.fit import Fit
-from jaxwhale.api.sample import Posterior
 from jaxwhale.inference.maximum_likelihood import SAME_NLL
 
 _RHO_RANGE = (-0.15, 0.20)  # the rule of thumb for long-lived species
@@ -21,32 +19,46 @@ class Finding(NamedTuple):
     finding: str
 
 
-def judge(
-    fit: Fit,
-    posterior: Posterior | None,
-    no_posterior: str,
-    tables: dict[str, pd.DataFrame],
-    rho: float,
-    replicates: int,
-) -> tuple[list[Finding], str]:
+class Learning(NamedTuple):
+    """Draws of each free parameter."""
+
+    prior: dict[str, np.ndarray]
+    posterior: dict[str, np.ndarray]
+
+
+class Circumstances(NamedTuple):
+    """What the tables do not say."""
+
+    fit_problems: tuple[str, ...]
+    learning: Learning | str  # or why there is no posterior
+    own_scales: list[str]  # the observations whose variance is estimated
+    unsimulated: list[str]  # why the self-test's data are not those of the likelihood
+    rho: float
+    replicates: int
+
+
+def judge(tables: dict[str, pd.DataFrame], given: Circumstances) -> tuple[list[Finding], str]:
     findings = [
-        _found("fit", list(fit.problems), "The fit converged, and the Hessian is regular."),
-        _residuals(tables["residuals"]),
+        _found("fit", list(given.fit_problems), "The fit converged, and the Hessian is regular."),
+        _residuals(tables["residuals"], given.own_scales),
         _jitter(tables["jitter"]),
-        _retrospective(tables["retrospective"], rho),
+        _retrospective(tables["retrospective"], given.rho),
         _hindcast(tables["hindcast"]),
         *(
-            _predictive(tables["predictive"], posterior, fit.model.free)
-            if posterior
-            else [Finding("predictive", "skipped", no_posterior)]
+            [Finding("predictive", "skipped", given.learning)]
+            if isinstance(given.learning, str)
+            else _predictive(tables["predictive"], given.learning)
         ),
-        _self_test(tables["self_test"], replicates),
+        Finding("self-test", "skipped", " ".join(given.unsimulated))
+        if given.unsimulated
+        else _self_test(tables["self_test"], given.replicates),
     ]
     doubts = [finding.finding for finding in findings if finding.outcome == "doubt"]
     verdict = (
         f"What to distrust: {' '.join(doubts)}" if doubts else "No check gives a reason to distrust this assessment."
     )
     skipped = [finding.check for finding in findings if finding.outcome == "skipped"]
+    skipped += [f"the size of the residuals of {', '.join(given.own_scales)}"] * bool(given.own_scales)
     return findings, verdict + (f" Not checked: {', '.join(skipped)}." if skipped else "")
 
 
@@ -63,7 +75,7 @@ def _series_names(table: pd.DataFrame) -> pd.Series:
     return table["observation"].where(same, table["observation"] + " (" + table["series"] + ")")
 
 
-def _residuals(table: pd.DataFrame) -> Finding:
+def _residuals(table: pd.DataFrame, own_scales: list[str]) -> Finding:
     if table.empty:
         return Finding("residuals", "skipped", "There are no observations.")
     threshold, names = 0.05 / len(table), _series_names(table)
@@ -76,6 +88,8 @@ def _residuals(table: pd.DataFrame) -> Finding:
     )
     short = int((table["rows"] < 8).sum())
     caveat = f" {short} of {len(table)} series are too short for a runs test to find one." if short else ""
+    if own_scales:
+        caveat += f" The variance of {', '.join(own_scales)} is estimated, so excess scatter cannot show there."
     return _found("residuals", doubts, f"No series shows a pattern or excess scatter.{caveat}")
 
 
@@ -122,7 +136,7 @@ def _hindcast(table: pd.DataFrame) -> Finding:
     )
 
 
-def _predictive(table: pd.DataFrame, posterior: Posterior, free: tuple[str, ...]) -> list[Finding]:
+def _predictive(table: pd.DataFrame, draws: Learning) -> list[Finding]:
     def too_few_inside(rows: pd.DataFrame) -> pd.Series:
         return bdtr(np.round(rows["inside_95"] * rows["rows"]).astype(float), rows["rows"].astype(int), 0.95) < 0.01
 
@@ -132,14 +146,19 @@ def _predictive(table: pd.DataFrame, posterior: Posterior, free: tuple[str, ...]
     prior, after = (table[table["source"] == source] for source in ("prior", "posterior"))
     unmoved = [
         name
-        for name in free
-        if spread(posterior.draws[name]) > _UNMOVED * spread(before := posterior.prior_draws[name])
-        and abs(np.median(posterior.draws[name]) - np.median(before)) < 0.25 * spread(before)
+        for name, before in draws.prior.items()
+        if spread(draws.posterior[name]) > _UNMOVED * spread(before)
+        and abs(np.median(draws.posterior[name]) - np.median(before)) < 0.25 * spread(before)
     ]
+    # A closed-form sigma, which has no p-value of size, stretches to whatever misfit a prior draw has.
+    prior = prior[after["p_value"].notna().to_numpy()]
     conflict = _sentence("The data of {} are unlikely under the priors.", prior["observation"][too_few_inside(prior)])
-    misfit = after["observation"][too_few_inside(after) | (after["p_value"] < 0.025)]
+    shapes = after[["pattern_p", "outlier_p"]].min(axis=1)
+    misfit = after["observation"][too_few_inside(after) | (after["p_value"] < 0.025) | (shapes < 0.01)]
     return [
-        _found("prior predictive", conflict, "The priors can produce the data."),
+        _found("prior predictive", conflict, "The priors can produce the data.")
+        if len(prior) or after.empty
+        else Finding("prior predictive", "skipped", "Every sigma is in closed form, and so fits any prior."),
         _found(
             "posterior predictive",
             _sentence("The posterior does not reproduce {}.", misfit),
