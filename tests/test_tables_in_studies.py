@@ -397,7 +397,7 @@ def test_area_overrides_the_column_of_a_survey():
     assert observation.areas.tolist() == [[1, 1]] * 4
     assert "for 'East' all count for 'all'" in warnings
     parts = "year,area,estimate,cv\n1990,inshore,800,0.2\n1990,offshore,950,0.3\n"
-    assert "add them up" in refusal(survey, parts, dynamics=TWO_STOCKS, area="West")
+    assert "add them up" in refusal(survey, parts, area="all")
 
 
 @pytest.mark.parametrize(
@@ -414,3 +414,60 @@ def test_area_overrides_the_column_of_a_survey():
 )
 def test_a_stray_mark_does_not_become_the_delimiter(text):
     assert caught(text)[0] == {1990: 4, 1991: 5, 1992: 6}
+
+
+def test_size_tells_a_rival_from_a_density():
+    assert "could both be" in refusal(survey, frame(Abundance=N, CV=CV, **{"Corrected abundance": N * 1.3}))
+    assert_right(survey(frame(N=N, CV=CV, Density=N / 1e5)))
+    assert "far below" in refusal(survey, frame(Seen=N / 100, Whales=N), sigma=0.2)
+
+
+@pytest.mark.parametrize("names", [("LL", "PS"), ("area1", "area2"), ("BRA_LL", "JPN_LL"), ("cpue_5", "cpue_95")])
+def test_series_whose_names_resemble_other_things(names):
+    assert index(frame(**dict(zip(names, (N, CV), strict=True))))[0].labels == names
+
+
+def test_errors_in_rows_are_not_a_series():
+    assert "looks like the errors" in refusal(index, "series,1990,1991,1992\ncpue,3,4,5\ncv,0.2,0.3,0.2\n")
+
+
+def test_one_limit_alone_is_not_used():
+    observation, warnings = index(frame(cpue=N, high=N * 2))
+    assert observation.variance is None
+    assert "'high' is not used" in warnings
+
+
+@pytest.mark.parametrize(
+    ("header", "name", "cause"),
+    [("Var", "se", "square root"), ("Var", "cv", "square root"), ("SE", "log_se", "too large")],
+)
+def test_columns_cannot_turn_one_measure_into_another(header, name, cause):
+    assert cause in refusal(survey, frame(N=N, **{header: N * CV}), columns={name: header})
+
+
+def test_areas_in_the_headers_of_estimates():
+    observation, _ = survey(frame(N_East=N, CV_East=CV, N_West=N, CV_West=CV / 2), TWO_STOCKS)
+    assert observation.areas.tolist() == [[1, 0]] * 4 + [[0, 1]] * 4
+    np.testing.assert_allclose(observation.variance, np.r_[CV, CV / 2] ** 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("year,Landed,Struck\n1990,10,12\n", "may overlap"),
+        ("year,Shore,Pelagic,CPUE\n1990,10,12,0.2\n", "'CPUE' may overlap"),
+        ("year,East shore,West shore\n1990,10,12\n", "name the area"),
+        ("year,East,West,Total\n1990,1,2,9\n", "not their total"),
+    ],
+)
+def test_columns_that_are_not_fleets(text, cause):
+    message = refusal(caught, text, dynamics=TWO_STOCKS)
+    assert cause in message
+    assert remedies(message) == []
+
+
+def test_area_does_not_gather_a_mix_of_labels():
+    text = "year,area,catch\n1990,North,4\n1990,South,5\n"
+    assert caught(text, area="all")[0] == {1990: 9}
+    assert "could pick rows" in refusal(caught, text + "1990,all,9\n", area="all")
+    assert "could pick rows" in refusal(caught, text, dynamics=TWO_STOCKS, area="West")

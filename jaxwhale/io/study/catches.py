@@ -121,7 +121,7 @@ class CatchSection(TableSection):
         if "area" in table:
             others = {label_key(name) for name in (*context.members, *dynamics.grounds)} - {label_key(self.area)}
             moved = [x for x in dict.fromkeys(table["area"]) if others.intersection(map(label_key, x.split("+")))]
-            context.override_area(table, self.area, moved, place, self.chooses_areas)
+            context.override_area(table, self.area, moved, place)
         return np.full(len(table), self.area, object)
 
     def _grid(self, table: Table, amount: str, areas: np.ndarray, context: Context, place: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The [observations.NAME] sections for surveys, indices and a user's own distribution."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal, Self
@@ -30,6 +31,8 @@ _SURVEY = Column(
     "analyses of one survey, choose one.",
 )
 _PLAIN_CV = Column("cv", "cv", required=False, allow_missing=True, sign="positive")
+# In capitals, SE is as likely the south-east.
+_ERROR_LABEL = re.compile(r"s[ed]|(?i:cv|s\.e\.|[lu]c[il]|st(andar)?d\W*err(or)?)")
 _AKIN = r"\b(est|estimat\w*|abund\w*|n ?hat|pop\w*|whales|animals|individuals|density|(un)?corrected|revised|{})\b"
 _ESTIMATE = Column(
     "estimate",
@@ -38,6 +41,7 @@ _ESTIMATE = Column(
     sign="positive",
     aliases=("abundance", "nhat"),
     weak_aliases=("n",),
+    absolute=True,
     akin=_AKIN.format(r"total|best|mean|median|n \w+|n(est|tot|corr)\w*"),
 )
 _INDEX = Column(
@@ -91,6 +95,10 @@ class AbundanceSection(ObservationSection):
         # With the value in the key, only a row that was pasted twice is a duplicate.
         key = ("series", "area", "year", *[value.name] * self.several_a_year)
         table = context.without_missing(context.read(self, columns, key, value.name), value.name)
+        if "series" in table and "series" not in table.picked:
+            cause = "the series '{}' looks like the errors of another. Put errors in a column; or list it in `where`."
+            errors = [bool(_ERROR_LABEL.fullmatch(label)) for label in table["series"]]
+            refuse_rows(table, np.array(errors), cause, table["series"])
         if not self.several_a_year and (years := _repeated_years(table, ("series", "area"))):
             context.warnings.append(
                 f"{table.name}: the rows of {years} are each taken as an independent estimate of the whole area, "
@@ -141,7 +149,7 @@ class SurveySection(AbundanceSection):
                 "(a standard error in the unit of the estimate), `log_se`, or the limits `lower` and `upper`, each in "
                 "a column of its own. If the errors are not known, set `sigma`.",
             )
-        areas = context.row_areas(table, self.area, place, self.chooses_areas)
+        areas = context.row_areas(table, self.area, place)
         if self.area is not None and "area" in table and not self.several_a_year:
             cause = (
                 "{} has estimates for several areas, and `area` would make each an estimate of the whole. If they are "
@@ -164,7 +172,7 @@ class IndexSection(AbundanceSection):
         place = f"observations.{name}"
         # A covariance holds the errors, so only a CV, which would contradict it, is looked for.
         table = self.read(context, _INDEX, place, ERROR_COLUMNS if self.covariance is None else [_PLAIN_CV])
-        areas = context.row_areas(table, self.area, place, self.chooses_areas)
+        areas = context.row_areas(table, self.area, place)
         # The table's own areas keep a q each, also where `area` overrides them.
         places = table.columns.get("area", areas)
         labels = table.columns.get("series", places if len(set(places)) > 1 else np.full(len(table), name, object))

@@ -15,7 +15,7 @@ from jaxwhale.io.study.dynamics import ALL
 from jaxwhale.io.study.fields import Reading, Section, label_key
 from jaxwhale.io.tables import Column, Table, TableOptions, frame_to_csv, read_bytes, read_table, stored_name
 from jaxwhale.io.tables.report import listing, quote
-from jaxwhale.io.tables.spelling import fold_header
+from jaxwhale.io.tables.vocabulary import names_a_total
 
 SEX_LABELS = {spelling: sex for sex in SEXES for spelling in (sex, sex[0], f"{sex}s")}
 AREA_ADVICE = "If the rows all lie in one area of the model under another name, set `area` in the section."
@@ -24,11 +24,6 @@ _MOST_ROWS_NAMED = 10
 
 class TableSection(TableOptions, Section):
     years: fields.Years | None = None  # keep only these
-
-    @property
-    def chooses_areas(self) -> bool:
-        names = ("area", "stock", "ground", str(self.columns.get("area", "area")))
-        return not set(map(fold_header, names)).isdisjoint(map(fold_header, self.where))
 
 
 @dataclass
@@ -100,8 +95,8 @@ class Context:
             covered += members[label_key(part)]
         return np.isin(self.dynamics.areas, covered).astype(float)
 
-    def row_areas(self, table: Table, area: str | None, place: str, chosen: bool = False) -> np.ndarray:
-        """The area label of each row: the section's `area`, or else its column's. `chosen`: `where` lists areas."""
+    def row_areas(self, table: Table, area: str | None, place: str) -> np.ndarray:
+        """The area label of each row: the section's `area`, or else its column's."""
         if area is None:
             if "area" not in table and len(self.dynamics.areas) > 1:
                 raise self.reading.error(place, no_area(table, self.members))
@@ -110,19 +105,21 @@ class Context:
             target = self.area_weights(area, f"{place}.area")
             known = [x for x in dict.fromkeys(table["area"]) if all(part in self.members for part in x.split("+"))]
             moved = [label for label in known if (self.area_weights(label, place) != target).any()]
-            self.override_area(table, area, moved, place, chosen)
+            self.override_area(table, area, moved, place)
         return np.full(len(table), area, object)
 
-    def override_area(self, table: Table, area: str, moved: list[str], place: str, chosen: bool) -> None:
+    def override_area(self, table: Table, area: str, moved: list[str], place: str) -> None:
         """Say that `area` replaces the table's column. `moved` are its labels that name another area of the model."""
         labels = list(dict.fromkeys(table["area"]))
         shown = listing(map(quote, labels))
-        if moved and len(labels) > 1 and not chosen:
+        # In a model of one area, names that it does not know can only be parts of that area.
+        parts = len(self.dynamics.areas) == 1 and not any(x in self.members or names_a_total(x) for x in labels)
+        if len(labels) > 1 and not parts and "area" not in table.picked:
             raise self.reading.error(
                 f"{place}.area",
                 f"{table.name} has rows for {shown}, so area = '{area}' could pick rows or move them all there. "
-                "To keep each row in its own area, remove this key, and pick rows with `where = { area = [...] }`. "
-                f"To move rows to '{area}', keep the key and list their areas in that `where`.",
+                "To keep each row in its own area, remove this key. To count some or all of them "
+                f"for '{area}', list their areas in `where = {{ area = [...] }}`.",
             )
         told = self.warnings if moved or len(labels) > 1 else self.understood
         told.append(f"{place}: the rows of {table.name} for {shown} all count for '{area}', as `area` says.")

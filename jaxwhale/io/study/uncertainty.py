@@ -86,6 +86,8 @@ class Uncertainty:
             return table
         self._check_agreement()
         cv, log_se = self._column("cv").copy(), self._column("log_se")
+        cause = "{:g} is too large for an error on the log scale. If it is in the unit of the values, call it `se`."
+        refuse_rows(table, np.isnan(cv) & (log_se > LARGEST_PLAIN_CV), cause, log_se)
         if (rows := np.isnan(cv) & np.isnan(log_se) & ~np.isnan(self._column("se"))).any():
             cv[rows] = self._from_se(rows)
         rows = np.isnan(cv) & np.isnan(log_se)
@@ -120,9 +122,10 @@ class Uncertainty:
                 )
             )
         if "se" not in self.chosen:
-            cause = "a standard error of {:g} for a value of {:g} is a CV above 3. Correct it, or confirm with {}."
-            large, setting = table["se"] > LARGEST_PLAIN_CV * table[self.value], self._setting("se", "se")
-            refuse_rows(table, rows & large, cause, table["se"], table[self.value], np.full(len(table), setting))
+            cause = "a standard error of {:g} for a value of {:g} is a CV of {:.2g}. Correct it, or confirm with {}."
+            ratio, setting = table["se"] / table[self.value], np.full(len(table), self._setting("se", "se"))
+            odd = (ratio > LARGEST_PLAIN_CV) | ((ratio < _LEAST_CV) & (table["se"] <= LARGEST_PLAIN_CV))
+            refuse_rows(table, rows & odd, cause, table["se"], table[self.value], ratio, setting)
         self.context.understood.append(f"{table.name}: {rows.sum()} CVs are {header} divided by the value")
         return cv
 

@@ -1,7 +1,7 @@
 """Rows that share a key: a slip, or parts that another column tells apart."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from jaxwhale.io.tables.cells import Value
 from jaxwhale.io.tables.grid import Row
@@ -42,19 +42,26 @@ def refuse_duplicates(layout: Layout, keys: Mapping[str, Sequence[Value | None]]
                 cause = f"duplicate of row {other.number}: both have {what}.{_difference(layout, other, row)}"
                 remedy = f"If it is the same record twice, delete one. {advice or _ADVICE}"
                 problems.setdefault(row.number, (f"{cause} {remedy}", row.number))
-        for k in layout.apart:
-            rows = [layout.body[i // width] for i in members]
-            for row in rows if len({row.at(k) for row in rows}) > 1 else ():
-                if is_missing(row.at(k)) or names_a_total(row.at(k)):
-                    cause = (
-                        f"{quote(cells[k])} is {quote(row.at(k))}, so this may be a total of the other rows with "
-                        f"{what}. If so, leave it out with `skip_rows`; if not, give it a label of its own."
-                    )
-                    problems.setdefault(row.number, (cause, row.number))
+        for row, k in _possible_totals([layout.body[i // width] for i in members], layout.apart):
+            cause = (
+                f"{quote(cells[k])} is {quote(row.at(k))}, so this may be a total of other rows with {what}. "
+                "If so, leave it out with `skip_rows`; if not, give it a label of its own."
+            )
+            problems.setdefault(row.number, (cause, row.number))
     for cause, number in problems.values():
         report.add(cause, number)
     if told_apart:
         report.notes.append(f"rows of one year are told apart by {listing(quote(cells[k]) for k in layout.apart)}")
+
+
+def _possible_totals(rows: Sequence[Row], apart: Sequence[int]) -> Iterator[tuple[Row, int]]:
+    """Rows labelled as a total, or left blank where a row that is otherwise alike has a label."""
+    for k in (k for k in apart if len({row.at(k) for row in rows}) > 1):
+        rest = [tuple(row.at(j) for j in apart if j != k) for row in rows]
+        labelled = {others for row, others in zip(rows, rest, strict=True) if not is_missing(row.at(k))}
+        for row, others in zip(rows, rest, strict=True):
+            if names_a_total(row.at(k)) or (is_missing(row.at(k)) and (others in labelled or not any(others))):
+                yield row, k
 
 
 def _difference(layout: Layout, one: Row, other: Row) -> str:

@@ -10,13 +10,13 @@ from jaxwhale.io.tables.grid import Grid, Row, Unusable
 from jaxwhale.io.tables.header import expected_headers, find_header, locate, other_names, positions_of, skipped_columns
 from jaxwhale.io.tables.missing import missing_column
 from jaxwhale.io.tables.notation import looks_numeric
-from jaxwhale.io.tables.options import TableOptions, listed
+from jaxwhale.io.tables.options import TableOptions
 from jaxwhale.io.tables.report import listing, quote
 from jaxwhale.io.tables.rivals import candidates, check_rivals, doubt_about_series, numbers_rows
 from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.spelling import fold_header, is_total
-from jaxwhale.io.tables.totals import check_parts
-from jaxwhale.io.tables.vocabulary import names_a_scale, names_an_error
+from jaxwhale.io.tables.totals import check_parts, mismatch
+from jaxwhale.io.tables.vocabulary import error_in, names_a_scale, names_an_error, words
 from jaxwhale.io.tables.wide import Spread, find_spreads, free_spread
 
 
@@ -89,9 +89,9 @@ def find_layout(
         _find_spread(grid, layout, columns, options, key, values)
     if grid.origin == "Series":
         _take_values_of_series(layout, columns, value)
-    _refuse_missing(grid, layout, [column for column in layout.absent(columns, value) if column.required])
+    _refuse_missing(grid, layout, layout.absent(columns, value), value)
     _find_errors(grid, layout, columns, options, errors, value)
-    if layout.spread and not _asked_for(options, layout.spread_names()):
+    if layout.spread and not options.labels_for(layout.spread_names()):
         _refuse_strays(grid, layout, columns)
 
     unused = layout.holding_numbers(layout.spare())
@@ -107,12 +107,6 @@ def find_layout(
     return layout
 
 
-def _asked_for(options: TableOptions, names: Iterable[str]) -> list[str]:
-    """The labels that `where` lists for these columns."""
-    folded = set(map(fold_header, names))
-    return [str(x) for name, labels in options.where.items() if fold_header(name) in folded for x in listed(labels)]
-
-
 def _find_spread(
     grid: Grid, layout: Layout, columns: Sequence[Column], options: TableOptions, key: Sequence[str], values: Column
 ) -> None:
@@ -123,7 +117,7 @@ def _find_spread(
     if len(spreads) > 1:
         names = " or ".join(quote("/".join(next(iter(spread.values())))) for spread in spreads)
         grid.report.fail(f"the headers could be values of {names}. Give one of these its own column.", header.number)
-    asked = _asked_for(options, (column.name for column in keys))
+    asked = options.labels_for(column.name for column in keys)
     numeric = {i: spare[i] for i in layout.holding_numbers(spare)}
     layout.spread = spreads[0] if spreads else free_spread(numeric, keys, asked)
     if not spreads and any(column.required for column in layout.absent(columns, values.name)):
@@ -138,7 +132,7 @@ def _find_spread(
         )
         labels, [name] = {i: spare[i] for i in layout.spread}, layout.spread_names()
         shown = listing(map(quote, labels.values()))
-        if doubt := doubt_about_series(labels, layout.body, shared):
+        if doubt := doubt_about_series(labels, layout.body, shared, values.absolute):
             grid.report.fail(
                 f"{shown} could each be a {name}, or just one of them '{values.name}': {doubt}. Name the one with "
                 f'`columns = {{ {values.name} = "..." }}`, or list the {name} with `where = {{ {name} = [...] }}`.',
@@ -160,14 +154,18 @@ def _take_values_of_series(layout: Layout, columns: Sequence[Column], value: str
         layout.fixed[wanted[0].name] = last
 
 
-def _refuse_missing(grid: Grid, layout: Layout, missing: Sequence[Column]) -> None:
+def _refuse_missing(grid: Grid, layout: Layout, absent: Sequence[Column], value: str | None) -> None:
+    if not (missing := [column for column in absent if column.required]):
+        return
     unused = layout.spare()
+    numeric = layout.holding_numbers(unused)
+    free = [column.name for column in absent if column.kind == "label" and column.choices is None]
     for column in missing:
-        numeric, alone = layout.holding_numbers(unused), len(missing) == 1
-        cause = missing_column(grid, layout.header, layout.body, column, unused, numeric, alone)
+        cause = missing_column(grid, layout.header, layout.body, column, absent, unused, numeric)
+        if [column.name] == [value] * len(missing) and len(free) == 1 and len(numeric) > 1:
+            cause += f" If several columns are a {free[0]} each, list them in `where = {{ {free[0]} = [...] }}`."
         grid.report.add(cause, layout.header.number)
-    if missing:
-        raise grid.report.error()
+    raise grid.report.error()
 
 
 def _find_errors(
@@ -185,7 +183,15 @@ def _find_errors(
     elif value in layout.fixed:
         known = [name for name in names if name in layout.fixed]
         layout.fixed |= find_errors(layout.header, spare, layout.fixed[value], wanted, known, grid.report)
+    for found in (layout.fixed, layout.paired):
+        if len(lone := LIMITS.intersection(names, found)) == 1 and lone.isdisjoint(options.columns):
+            del found[min(lone)]
     present = [name for name in names if name in layout.fixed or name in layout.paired]
+    for name in set(present).intersection(layout.fixed):
+        if {"var", "variance"}.intersection(words(cell := layout.header.cells[layout.fixed[name]])) and not (
+            (error := error_in(cell)) and error.measure == name
+        ):
+            grid.report.fail(f"{quote(cell)} is a variance, not '{name}'. Give its square root, the standard error.")
     if present and present[0] not in LIMITS:
         layout.secondary = set(present[1:]) - set(options.columns)
 
@@ -194,12 +200,14 @@ def _refuse_strays(grid: Grid, layout: Layout, columns: Sequence[Column]) -> Non
     """In a wide table, any column of numbers may be data under a mistyped header."""
     header, names = layout.header, layout.spread_names()
     known = [label for column in columns if column.name in names for label in (column.choices or {}).values()]
-    used = layout.used() | layout.set_aside
+    used, adds_up = layout.used() | layout.set_aside, any(column.additive for column in columns)
     for i in layout.holding_numbers(i for i in range(max(header.filled()) + 1) if i not in used):
         cell = header.cells[i]
         if i == 0 and cell in ("", "Unnamed: 0") and numbers_rows(layout.body, 0):
             continue
-        if is_total(cell):
+        if is_total(cell) and adds_up and (cause := mismatch(header, layout.body, i, list(layout.spread))):
+            remedy = f"It is not their total either: {cause}. Correct that, or give the other whales a column."
+        elif is_total(cell):
             remedy = "If it only adds up the other columns, leave it out with `skip_columns`."
         elif names_an_error(cell) and any(column.is_error for column in columns):
             remedy = (

@@ -1,6 +1,7 @@
 """The settings that say how to read a table."""
 
 import re
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any, Literal, Self, TypeVar
 
@@ -8,6 +9,7 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 
 from jaxwhale.io.tables.limits import MAX_ROWS
+from jaxwhale.io.tables.spelling import fold_header
 
 Scalar = str | int | float | bool
 Item = TypeVar("Item")
@@ -47,6 +49,11 @@ class TableOptions(BaseModel):
     where: dict[str, Scalar | list[Scalar]] = {}
     skip_rows: list[int | str] = []
     skip_columns: list[str] = []
+
+    def labels_for(self, names: Iterable[str]) -> list[str]:
+        """What `where` lists under any of these names."""
+        folded = set(map(fold_header, names))
+        return [str(x) for name, labels in self.where.items() if fold_header(name) in folded for x in listed(labels)]
 
     @field_validator("table")
     @classmethod

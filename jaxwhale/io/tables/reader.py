@@ -14,13 +14,13 @@ from jaxwhale.io.tables.header import expected_headers, says_percent
 from jaxwhale.io.tables.layout import Layout, find_layout
 from jaxwhale.io.tables.limits import check_size
 from jaxwhale.io.tables.notation import Notation, choose_notation
-from jaxwhale.io.tables.options import TableOptions, listed
+from jaxwhale.io.tables.options import TableOptions
 from jaxwhale.io.tables.report import Report, count, listing, quote
 from jaxwhale.io.tables.rows import aligned_rows, check_titles, data_rows
 from jaxwhale.io.tables.schema import Column, Table
 from jaxwhale.io.tables.sources import open_table
-from jaxwhale.io.tables.spelling import fold_header, fold_label
-from jaxwhale.io.tables.vocabulary import error_in, words
+from jaxwhale.io.tables.spelling import fold_label
+from jaxwhale.io.tables.vocabulary import error_in
 from jaxwhale.io.tables.years import parse_season
 
 _DTYPES = {"year": np.int64, "number": np.float64, "cv": np.float64, "label": object}
@@ -81,6 +81,7 @@ def read_table(
         ignored,
         {c.name: layout.header.cells[found[0]] for c in columns if (found := _positions(layout, c, value))},
         tuple(report.warnings),
+        tuple(c.name for c in columns if _asked_for(layout, c, options)),
     )
 
 
@@ -119,6 +120,10 @@ def _select_rows(
     )
 
 
+def _asked_for(layout: Layout, column: Column, options: TableOptions) -> list[str]:
+    return options.labels_for([column.name, *(layout.header.cells[i] for i in _positions(layout, column, None))])
+
+
 def _cell_reader(
     layout: Layout, column: Column, value: str | None, notation: Notation, options: TableOptions, report: Report
 ) -> CellReader:
@@ -133,9 +138,7 @@ def _cell_reader(
         else:
             report.notes.append(f"`season_year` has no effect on '{column.name}', which holds no seasons")
     elif column.kind == "label":
-        names = {fold_header(name) for name in (column.name, *headers)}
-        asked = [values for name, values in options.where.items() if fold_header(name) in names]
-        reader.vouched = {fold_label(str(label)) for values in asked for label in listed(values)}
+        reader.vouched = set(map(fold_label, _asked_for(layout, column, options)))
     elif column.kind == "cv":
         cells = [row.at(i) for row in layout.body for i in positions if not row.at(i).endswith("%")]
         bare = [x for cell in cells for x in notation.readings(cell)]
@@ -162,10 +165,10 @@ def _check_holds_cvs(header: str, values: list[float], options: TableOptions, re
     too_large = options.cv_unit == "percent" or max(values, default=0) > LARGEST_PLAIN_CV
     if measure in ("lower", "upper") or (measure in ("se", "log_se") and too_large):
         report.fail(f"`columns` takes the CV from {quote(header)}, which is not one. Name it as `{measure}` instead.")
-    if measure == "se" or {"var", "variance"}.intersection(words(header)):
+    if measure == "se":
         report.warnings.append(
             f"{report.name}: {quote(header)} is read as a CV, as `columns` says. A standard error in the unit of the "
-            "values, which is the square root of their variance, must be named as `se` instead."
+            "values must be named as `se` instead."
         )
 
 

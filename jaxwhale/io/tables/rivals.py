@@ -16,6 +16,7 @@ from jaxwhale.io.tables.vocabulary import describes, names_an_error, words
 from jaxwhale.io.tables.years import is_calendar_year
 
 _SERIES_WORDS = re.compile(r"ship|boat|vessel|aerial|air|plane|shore|land|acoustic|photo|genetic|survey|series|cpue")
+_FAR = 10  # no two estimates of one stock differ by this factor year after year
 _LEAST_ROWS = 3  # in fewer, a pattern is chance
 
 
@@ -44,27 +45,30 @@ def numbers_rows(body: Sequence[Row], i: int) -> bool:
 def check_rivals(
     header: Row, body: Sequence[Row], column: Column, position: int, others: Sequence[int], report: Report
 ) -> None:
-    """A header with two meanings, such as n, is refused beside a rival. A clear one wins, with a warning."""
+    """A header that is only a guess, such as n, is refused beside a rival. A clear one wins, with a warning."""
     ours, others = header.cells[position], candidates(header, body, others)
-    weak = set(map(fold_header, column.weak_aliases))
-    akin = [i for i in others if column.akin and re.search(column.akin, " ".join(words(header.cells[i])))]
-    if fold_header(ours) in weak:
-        if any(fold_header(header.cells[i]) in other_names(column) for i in others):
-            return  # two aliases are refused already
-        values = rough_numbers(body, position)
-        counts_rows = len(body) >= _LEAST_ROWS and numbers_rows(body, position)
+    weak = fold_header(ours) in map(fold_header, column.weak_aliases)
+    guessed = weak or (column.absolute and fold_header(ours) != fold_header(column.name))
+    if guessed and any(fold_header(header.cells[i]) in other_names(column) for i in others):
+        return  # two aliases are refused already
+    akin = [i for i in others if re.search(column.akin, " ".join(words(header.cells[i])))]
+    values = rough_numbers(body, position)
+    rivals = set(akin if guessed else ())
+    if column.absolute and ours != "n":
+        rivals = {i for i in rivals if not _always_below(_FAR * rough_numbers(body, i), values)}
+    if weak and len(body) >= _LEAST_ROWS and numbers_rows(body, position):
+        rivals.update(others)
+    elif weak and column.absolute:
         # A count of sightings is below the estimate that is made from it.
-        larger = [i for i in others if _always_below(values, rough_numbers(body, i)) and not _is_catch(header, i)]
-        if rivals := others if counts_rows else sorted({*akin, *larger}):
-            report.add(
-                f"{' and '.join(quote(header.cells[i]) for i in sorted([position, *rivals]))} could "
-                f"{'both' if len(rivals) == 1 else 'all'} be '{column.name}'. "
-                f'Say which with `columns = {{ {column.name} = "..." }}`.',
-                header.number,
-            )
-            return
-        akin = [i for i in others if not _is_catch(header, i)]
-    if akin:
+        rivals.update(i for i in others if _always_below(values, rough_numbers(body, i)) and not _is_catch(header, i))
+    if rivals:
+        report.add(
+            f"{' and '.join(quote(header.cells[i]) for i in sorted([position, *rivals]))} could "
+            f"{'both' if len(rivals) == 1 else 'all'} be '{column.name}'. "
+            f'Say which with `columns = {{ {column.name} = "..." }}`.',
+            header.number,
+        )
+    elif akin:
         report.warnings.append(
             f"{report.name}: '{column.name}' is read from {quote(ours)}, and "
             f"{listing(quote(header.cells[i]) for i in akin)} is not used. "
@@ -81,13 +85,18 @@ def _always_below(one: np.ndarray, other: np.ndarray) -> bool:
     return bool(both.any() and (one[both] < other[both]).all())
 
 
-def doubt_about_series(headers: Mapping[int, str], body: Sequence[Row], shared_error: str | None) -> str | None:
+def doubt_about_series(
+    headers: Mapping[int, str], body: Sequence[Row], shared_error: str | None, absolute: bool
+) -> str | None:
     """Why columns with unknown headers may be one series and its description, not a series each."""
+    values = {text: rough_numbers(body, i) for i, text in list(headers.items())[:12]}
+    for small, large in permutations(values, 2) if absolute else ():
+        if _always_below(_FAR * values[small], values[large]):
+            return f"{quote(small)} is far below {quote(large)} throughout"
     if all(_SERIES_WORDS.match(fold_header(text)) for text in headers.values()):
         return None
     if len({re.sub(r"\d+$|(?<=[ _])\w$|^\w$", "", text) for text in headers.values()}) == 1:
         return None
-    values = {text: rough_numbers(body, i) for i, text in list(headers.items())[:12]}
     for low, middle, high in permutations(values, 3):
         if _brackets(values[low], values[middle], values[high]):
             return f"{quote(low)} and {quote(high)} look like the confidence limits of {quote(middle)}"

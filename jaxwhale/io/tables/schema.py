@@ -28,6 +28,8 @@ class Column:
     """Headers with a second meaning, such as n, which count only where no other column could be meant."""
     akin: str = ""
     """A pattern for the headers of rivals to this column."""
+    absolute: bool = False
+    """The values count the whole stock, so their size tells a rival from a density or a count of sightings."""
     additive: bool = False
     """`columns` may list several headers, which are added up."""
     is_error: bool = False
@@ -55,6 +57,8 @@ class Table:
     headers: Mapping[str, str] = field(default_factory=dict)
     """The file's header for each column that has one; of several, the first."""
     warnings: tuple[str, ...] = ()
+    picked: tuple[str, ...] = ()
+    """The columns whose labels `where` lists."""
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -1,6 +1,7 @@
 """What the words of a header say about the numbers under it."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxwhale.io.tables.spelling import fold_label, is_total
@@ -22,7 +23,7 @@ _INTERVAL = {"ci", "cl", "cri", "hpd", "conf", "confidence", "credible", "interv
 _QUANTILE = {"q", "p", "x", "quantile", "percentile", "th"}
 _TAILS = {"0.5": 0.5, "2.5": 2.5, "025": 2.5, "0.025": 2.5, "5": 5, "05": 5, "0.05": 5, "10": 10}
 _TAILS |= {"99.5": 99.5, "97.5": 97.5, "975": 97.5, "0.975": 97.5, "95": 95, "0.95": 95, "90": 90}
-_OTHER_ERRORS = {"var", "variance", "rse", "error", "err", "sigma", "precision", "uncertainty", "ci", "cl", "hpd"}
+_OTHER_ERRORS = {"var", "variance", "rse", "error", "err", "sigma", "precision", "uncertainty", "ci", "hpd"}
 _EXTREMES = {"min", "max", "minimum", "maximum", "nmin", "nmax"}
 VALUE_WORDS = frozenset({"estimate", "est", "abundance", "n", "nhat", "hat", "value", "cpue", "index", "catch"})
 
@@ -30,7 +31,8 @@ _UNIT = r"( (in|at|of|per|no|number|total|mean|sea|km|nm|nmi|n mi|m|h|hrs?|hours
 _DESCRIPTION = re.compile(
     r"((no|n|num|number|total|mean|avg|survey|search|sea|catcher|boat) (of )?)*"
     r"(effort|sightings?|detections?|groups|schools|pods|(group|school|pod|cluster|sample) size|samples?|transects?"
-    r"|track ?(line)?( length)?|distance|length|km|nmi?|area|size km|hours|days|trips|hauls|sets|hooks|boats|vessels"
+    r"|track ?(line)?( length)?|distance|length|km|nmi?|area (size|km|nmi?|sq)|size km"
+    r"|nobs|obs|published|level|hours|days|trips|hauls|sets|hooks|boats|vessels"
     r"|catchers|observers|esw|g 0|coverage|month|day|date|week|lat(itude)?|lon(g|gitude)?|depth|sst|temp(erature)?"
     r"|beaufort|weight|quota|tac|limit|price|oil|df|aic|id|row|no|page|ref(erence)?|notes?|comments?|source|use|flag"
     rf"|unnamed \d+|level \d+){_UNIT}|(.* )?effort( .*)?"
@@ -105,6 +107,14 @@ def names_an_error(header: str) -> bool:
         return error is not None or _is_extreme(header)
     plain_words = {"lower", "low", "lo", "upper", "up", "high", "hi", "ll", "ul", "lb", "ub"}
     return VALUE_WORDS.issuperset(error.of) or not plain_words.issuperset(set(words(header)) - set(error.of))
+
+
+def is_lone_initials(header: str, headers: Iterable[str]) -> bool:
+    """Without an upper limit beside it, 'LL' is the longline fleet."""
+    error = error_in(header)
+    if error is None or error.measure not in _SIDES or any(len(word) > 2 for word in words(header)):
+        return False
+    return not any((other := error_in(text)) and {other.measure, error.measure} == set(_SIDES) for text in headers)
 
 
 def _is_extreme(header: str) -> bool:

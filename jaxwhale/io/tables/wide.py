@@ -7,14 +7,14 @@ from itertools import combinations, permutations
 from jaxwhale.io.tables.labels import Labels
 from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.spelling import fold_label, is_total
-from jaxwhale.io.tables.vocabulary import describes, names_an_error
+from jaxwhale.io.tables.vocabulary import describes, is_lone_initials, names_an_error
 from jaxwhale.io.tables.years import is_span, parse_season, parse_year
 
 Spread = dict[int, dict[str, str]]
 """Position of a column of values -> the key cells that its header stands for."""
 
 _GAP = re.compile(r"[\s_.:/(),-]+")
-_SUMMARY = re.compile(r"mean|average|median|all|n|index|catch(es)?")
+_SUMMARY = re.compile(r"mean|average|median|all|n|index|catch(es)?|(log|ln)\b.*")
 
 
 def find_spreads(headers: Mapping[int, str], absent: Sequence[Column], value: Column) -> list[Spread]:
@@ -26,7 +26,9 @@ def find_spreads(headers: Mapping[int, str], absent: Sequence[Column], value: Co
             readings.append(([column], {i: {column.name: year} for i, year in years.items() if year}))
     known = [Labels(column) for column in absent if column.kind == "label" and column.choices is not None]
     for group in (*combinations(known, 1), *combinations(known, 2)):
-        labels = {i: _labels(h, group) or _labels(_without(value, h), group) for i, h in headers.items()}
+        # Beside a section's own `area`, 'cpue_EG' only names a series.
+        aliases = all(len(each.canonical) > 2 and not each.column.other_labels for each in group)
+        labels = {i: _labels(h, group) or _labels(_without(value, h, aliases), group) for i, h in headers.items()}
         readings.append(([each.column for each in group], {i: found for i, found in labels.items() if found}))
 
     scored = [((len(spread), sum(c.required for c in columns)), spread) for columns, spread in readings if spread]
@@ -39,7 +41,11 @@ def free_spread(headers: Mapping[int, str], absent: Sequence[Column], asked: Col
     free = [column for column in absent if column.kind == "label" and column.choices is None]
     free = [column for column in free if column.required] or free
     vouched = set(map(fold_label, asked))
-    labels = {i: h for i, h in headers.items() if fold_label(h) in vouched or _could_be_a_label(h)}
+    labels = {
+        i: h
+        for i, h in headers.items()
+        if fold_label(h) in vouched or _could_be_a_label(h) or is_lone_initials(h, headers.values())
+    }
     if len(free) != 1 or len(labels) < 2:
         return {}
     return {i: {free[0].name: label} for i, label in labels.items()}
@@ -52,9 +58,10 @@ def _could_be_a_label(header: str) -> bool:
     )
 
 
-def _without(value: Column, header: str) -> str:
+def _without(value: Column, header: str, aliases: bool = False) -> str:
     """'catch_EG' and 'EG catch' stand for 'EG'."""
-    name = re.escape(value.name)
+    names = (value.name, *value.aliases, *value.weak_aliases) if aliases else (value.name,)
+    name = f"(?:{'|'.join(map(re.escape, names))})"
     return re.sub(rf"^{name}[\s_.:-]+|[\s_.:-]+{name}$", "", header, flags=re.IGNORECASE)
 
 
