@@ -457,3 +457,9 @@ def test_round_trip(seed):
         assert "ambiguous" in refusal(catches, content)
     else:
         assert found == expected
+
+
+def test_a_matrix_with_a_column_of_remarks():
+    text = "series,a,b,Remarks\na,1.5,0.25,checked\nb,0.25,2,\n"
+    assert "`skip_columns`" in refusal(matrix, text)
+    assert matrix(text, skip_columns=["remarks"])[1].tolist() == [[1.5, 0.25], [0.25, 2]]

@@ -353,7 +353,7 @@ def test_other_series():
     assert "found a list" in refusal(caught, [1, 2])
 
 
-@pytest.mark.parametrize("skip", [["4-7"], ["4-"], [4, "5 - 6"], range(4, 7)])
+@pytest.mark.parametrize("skip", [["4-7"], ["4-"], [4, "5 - 6"], range(4, 7), list(np.arange(4, 7))])
 def test_a_range_of_rows(skip):
     text = "year,catch\n1990,4\n1991,5\nSurveys\nyear,estimate\n1990,800\n"
     assert caught(text, skip_rows=skip)[0] == {1990: 4, 1991: 5}
@@ -471,3 +471,22 @@ def test_area_does_not_gather_a_mix_of_labels():
     assert caught(text, area="all")[0] == {1990: 9}
     assert "could pick rows" in refusal(caught, text + "1990,all,9\n", area="all")
     assert "could pick rows" in refusal(caught, text, dynamics=TWO_STOCKS, area="West")
+
+
+def test_values_are_not_their_own_errors():
+    table = frame(estimate=N)
+    assert "the values themselves" in refusal(survey, table, errors={"table": table, "measure": "se"})
+
+
+def test_seasons_in_both_years_of_recaptures():
+    captures = {"table": "season,captured\n1998/99,30\n1999/00,40\n2000/01,50\n", "season_year": "second"}
+    table = "capture_year,1999/00,2000/01\n1998/99,3,1\n1999/00,,2\n"
+    found, _ = survey(table, kind="capture-recapture", captures=captures, mortality=0.04, season_year="second")
+    assert found.years.tolist() == [2000, 2001, 2001]
+    assert (found.observed.tolist(), found.pairs.tolist()) == ([3, 1, 2], [1200, 1500, 2000])
+
+
+def test_a_standard_deviation_may_be_that_of_samples():
+    assert_right(index(frame(cpue=N, cv=CV, sd=N * CV * 8)))
+    assert "spread of samples" in index(frame(cpue=N, sd=N * CV))[1]
+    assert index(frame(cpue=N, **{"CV(n)": CV}))[0].variance is None

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -34,24 +35,16 @@ _PLAIN_CV = Column("cv", "cv", required=False, allow_missing=True, sign="positiv
 # In capitals, SE is as likely the south-east.
 _ERROR_LABEL = re.compile(r"s[ed]|(?i:cv|s\.e\.|[lu]c[il]|st(andar)?d\W*err(or)?)")
 _AKIN = r"\b(est|estimat\w*|abund\w*|n ?hat|pop\w*|whales|animals|individuals|density|(un)?corrected|revised|{})\b"
-_ESTIMATE = Column(
+_positive = partial(Column, kind="number", allow_missing=True, sign="positive")
+_ESTIMATE = _positive(
     "estimate",
-    "number",
-    allow_missing=True,
-    sign="positive",
     aliases=("abundance", "nhat"),
     weak_aliases=("n",),
     absolute=True,
     akin=_AKIN.format(r"total|best|mean|median|n \w+|n(est|tot|corr)\w*"),
 )
-_INDEX = Column(
-    "value",
-    "number",
-    allow_missing=True,
-    sign="positive",
-    aliases=("cpue", "estimate"),
-    weak_aliases=("index",),
-    akin=_AKIN.format(r"[cs]pue|rate|standardi[sz]ed"),
+_INDEX = _positive(
+    "value", aliases=("cpue", "estimate"), weak_aliases=("index",), akin=_AKIN.format(r"[cs]pue|rate|standardi[sz]ed")
 )
 
 

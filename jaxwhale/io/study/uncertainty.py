@@ -13,7 +13,7 @@ from jaxwhale.io.tables import Column, Table
 from jaxwhale.io.tables.cells import LARGEST_PLAIN_CV
 from jaxwhale.io.tables.report import listing, quote
 from jaxwhale.io.tables.spelling import fold_label
-from jaxwhale.io.tables.vocabulary import level_in, names_an_error
+from jaxwhale.io.tables.vocabulary import level_in, names_a_spread, names_an_error
 
 ERROR_COLUMNS = (
     Column("cv", "cv", required=False, allow_missing=True, sign="positive", is_error=True),
@@ -39,7 +39,8 @@ def with_errors(
     """`table` with the column of errors, matched by year and label and never by position."""
     error = next(column for column in ERROR_COLUMNS if column.name == source.measure)
     # A file that mirrors the values may keep their header too.
-    error = replace(error, required=True, is_error=False, aliases=("se", "value", value), sign="non-negative")
+    aliases = ("value", value, *["se"] * (source.measure == "log_se"))
+    error = replace(error, required=True, is_error=False, aliases=aliases, sign="non-negative")
     names = [column.name for column in keys if column.name in table]
     inherited = {"season_year": source.season_year or section.season_year, "years": source.years or section.years}
     keys = [replace(column, other_labels=True) for column in keys if column.name in names]
@@ -58,6 +59,10 @@ def with_errors(
     labels = np.array([", ".join(str(table[name][i]) for name in names) for i in range(len(table))])
     cause = "{} has no error above zero in {}. Add it there."
     refuse_rows(table, ~(found > 0), cause, labels, np.full(len(table), errors.name))
+    if np.array_equal(found, table[value]):
+        raise InputError(f"{errors.name}: these are the values themselves. Name the column of errors in `columns`.")
+    if own := [quote(header) for header in table.ignored if names_an_error(header)]:
+        context.warnings.append(f"{table.name}: {listing(own)} is not used, since the errors come from {errors.name}.")
     if spare := sum(error > 0 for error in known.values()) - len(found):
         context.understood.append(f"{errors.name}: {spare} errors belong to no value in use, and are left out")
     return replace(
@@ -96,8 +101,9 @@ class Uncertainty:
         elif self.level is not None or self.shape is not None:
             self.context.warnings.append(f"{table.name}: no limits are used, so `ci_level` and `ci_shape` do nothing.")
         variance = np.where(np.isnan(cv), log_se**2, cv**2 if rule == "cv^2" else np.log1p(cv**2))
-        cause = "the CV is empty, and no standard error or pair of limits stands in for it. Fill one in."
-        refuse_rows(table, np.isnan(variance), cause)
+        headers = listing(quote(table.headers[column.name]) for column in ERROR_COLUMNS if column.name in table)
+        cause = "the CV is empty, and cannot be had from {}. Fill in this row's error."
+        refuse_rows(table, np.isnan(variance), cause, np.full(len(table), headers))
         return replace(table, columns=table.columns | {"log_variance": variance})
 
     def _column(self, name: str) -> np.ndarray:
@@ -126,13 +132,18 @@ class Uncertainty:
             ratio, setting = table["se"] / table[self.value], np.full(len(table), self._setting("se", "se"))
             odd = (ratio > LARGEST_PLAIN_CV) | ((ratio < _LEAST_CV) & (table["se"] <= LARGEST_PLAIN_CV))
             refuse_rows(table, rows & odd, cause, table["se"], table[self.value], ratio, setting)
+            if names_a_spread(table.headers["se"]):
+                self.context.warnings.append(
+                    f"{table.name}: {header} is taken as the standard error of each value. Confirm that with "
+                    f"{self._setting('se', 'se')}; if it is the spread of samples, name it in `skip_columns`."
+                )
         self.context.understood.append(f"{table.name}: {rows.sum()} CVs are {header} divided by the value")
         return cv
 
     def _check_agreement(self) -> None:
         """A CV and a standard error of one row must tell the same story, on one scale or the other."""
         table, values = self.table, self.table[self.value]
-        present = [name for name in ("cv", "log_se", "se") if name in table]
+        present = [name for name in ("cv", "log_se", "se") if name in table and not names_a_spread(table.headers[name])]
         for name in present[1:] if not set(present) & set(self.chosen) else ():
             best, other = table[present[0]], table[name]
             cv = best if present[0] == "cv" else np.sqrt(np.expm1(np.minimum(best, 10) ** 2))

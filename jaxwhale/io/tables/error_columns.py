@@ -1,5 +1,6 @@
 """Finding the columns that give the uncertainty of the values: a CV, a standard error or confidence limits."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 
 from jaxwhale.io.tables.grid import Row
@@ -24,6 +25,8 @@ def find_errors(
     """In a long table, the position of each measure. Two candidates are refused unless a better measure is known."""
     ours = {*words(header.cells[value]), "estimate", "est"}
     others = {tuple(words(cell)) for i, cell in enumerate(header.cells) if cell and i != value}
+    if "n" not in ours:
+        spare = [i for i in spare if not re.search(r"[ _(.]n\b", header.cells[i])]  # a small n counts sightings
     errors = {i: error for i in spare if (error := error_in(header.cells[i]))}
     found: dict[str, int] = {}
     for name in wanted:

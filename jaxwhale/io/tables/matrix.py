@@ -6,6 +6,7 @@ import pandas as pd
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.tables.cells import CellReader
 from jaxwhale.io.tables.grid import Grid, Row
+from jaxwhale.io.tables.header import skipped_columns
 from jaxwhale.io.tables.limits import MAX_HEADER_ROW
 from jaxwhale.io.tables.notation import choose_notation, looks_numeric
 from jaxwhale.io.tables.options import TableOptions
@@ -18,12 +19,12 @@ from jaxwhale.io.tables.spelling import fold_label, is_total
 
 def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions) -> tuple[tuple[str, ...], np.ndarray]:
     """The labels in the header's order, and the matrix with its rows in that order too."""
-    if options.columns or options.where or options.skip_columns:
-        raise InputError(f"{name}: `columns`, `where` and `skip_columns` do not apply to a matrix. Remove them.")
+    if options.columns or options.where:
+        raise InputError(f"{name}: `columns` and `where` do not apply to a matrix. Remove them.")
     grid, (index, side) = open_table(content, name, options, (), _find_corner)
     report, header = grid.report, grid.rows[index]
     positions: dict[str, int] = {}
-    for i in header.filled():
+    for i in sorted(set(header.filled()) - skipped_columns(header, options, report)):
         if i > side and positions.setdefault(fold_label(header.cells[i]), i) != i:
             report.add(f"{quote(header.cells[i])} heads two columns. Rename or delete one.", header.number)
         elif i > side and is_total(header.cells[i]):
@@ -44,7 +45,11 @@ def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions)
     present = {fold_label(row.at(side)) for row in body}
     for folded, label in zip(positions, labels, strict=True):
         if folded not in present:
-            report.add("the column has no row of the same label. The matrix must be square.", header.number, label)
+            report.add(
+                "the column has no row of the same label. The matrix must be square, or set `skip_columns`.",
+                header.number,
+                label,
+            )
 
     cells = ((row.number, row.at(i)) for row in rows.values() for i in positions.values())
     reader = CellReader(Column("value", "number"), choose_notation(grid, options, cells, ()), report)

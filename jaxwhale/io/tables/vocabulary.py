@@ -32,7 +32,7 @@ _DESCRIPTION = re.compile(
     r"((no|n|num|number|total|mean|avg|survey|search|sea|catcher|boat) (of )?)*"
     r"(effort|sightings?|detections?|groups|schools|pods|(group|school|pod|cluster|sample) size|samples?|transects?"
     r"|track ?(line)?( length)?|distance|length|km|nmi?|area (size|km|nmi?|sq)|size km"
-    r"|nobs|obs|published|level|hours|days|trips|hauls|sets|hooks|boats|vessels"
+    r"|l|nobs|obs|published|level|hours|days|trips|hauls|sets|hooks|boats|vessels"
     r"|catchers|observers|esw|g 0|coverage|month|day|date|week|lat(itude)?|lon(g|gitude)?|depth|sst|temp(erature)?"
     r"|beaufort|weight|quota|tac|limit|price|oil|df|aic|id|row|no|page|ref(erence)?|notes?|comments?|source|use|flag"
     rf"|unnamed \d+|level \d+){_UNIT}|(.* )?effort( .*)?"
@@ -120,6 +120,11 @@ def is_lone_initials(header: str, headers: Iterable[str]) -> bool:
 def _is_extreme(header: str) -> bool:
     rest = set(words(header)) - VALUE_WORDS
     return bool(rest) and rest <= _EXTREMES
+
+
+def names_a_spread(header: str) -> bool:
+    """A standard deviation may be that of the samples, and not of the estimate."""
+    return re.search(r"\bs\.?d\b|dev", fold_label(header)) is not None
 
 
 def names_a_bound(header: str) -> bool:
