@@ -490,3 +490,9 @@ def test_a_standard_deviation_may_be_that_of_samples():
     assert_right(index(frame(cpue=N, cv=CV, sd=N * CV * 8)))
     assert "spread of samples" in index(frame(cpue=N, sd=N * CV))[1]
     assert index(frame(cpue=N, **{"CV(n)": CV}))[0].variance is None
+
+
+def test_series_that_happen_to_enclose_another_are_not_its_limits():
+    table = frame(Chile=[np.nan, *N[1:] / 2], Peru=N, Japan=N * 2)
+    assert index(table)[0].labels == ("Chile", "Japan", "Peru")
+    assert "confidence limits of 'Peru'" in refusal(index, table.assign(Chile=N / 2))

@@ -17,6 +17,7 @@ from jaxwhale.io.tables.years import is_calendar_year
 
 _SERIES_WORDS = re.compile(r"ship|boat|vessel|aerial|air|plane|shore|land|acoustic|photo|genetic|survey|series|cpue")
 _FAR = 10  # no two estimates of one stock differ by this factor year after year
+_MOST_BESIDE_LIMITS = 4  # among more columns, some three line up by chance
 _LEAST_ROWS = 3  # in fewer, a pattern is chance
 
 
@@ -97,7 +98,7 @@ def doubt_about_series(
         return None
     if len({re.sub(r"\d+$|(?<=[ _])\w$|^\w$", "", text) for text in headers.values()}) == 1:
         return None
-    for low, middle, high in permutations(values, 3):
+    for low, middle, high in permutations(values, 3) if len(values) <= _MOST_BESIDE_LIMITS else ():
         if _brackets(values[low], values[middle], values[high]):
             return f"{quote(low)} and {quote(high)} look like the confidence limits of {quote(middle)}"
     if shared_error and any(
@@ -109,6 +110,9 @@ def doubt_about_series(
 
 def _brackets(low: np.ndarray, middle: np.ndarray, high: np.ndarray) -> bool:
     full = ~np.isnan(low + middle + high)
+    # Limits have the gaps of their estimate, and series have their own.
+    if not np.isnan(np.array([low, high])[:, ~full]).all() or full.sum() < 0.8 * (~np.isnan(middle)).sum():
+        return False
     low, middle, high = low[full], middle[full], high[full]
     if len(low) < _LEAST_ROWS or not ((low >= 0) & (low < middle) & (middle < high)).all():
         return False
