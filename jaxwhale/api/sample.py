@@ -15,7 +15,7 @@ from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference import importance, sampling
 from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import describe_draws, describe_draws_briefly
-from jaxwhale.inference.sampling import USUAL_SIZES, usual_effort  # noqa: F401
+from jaxwhale.inference.sampling import USUAL_SIZES
 from jaxwhale.io.export import readable
 from jaxwhale.limits import MAX_CHAINS, MAX_DRAWS, MAX_PRIOR_DRAWS, require_count, require_seed, require_share
 from jaxwhale.model.points import Points

@@ -170,9 +170,7 @@ def sample(
 @app.command()
 def project(
     target: opt.Target,
-    catch: Annotated[
-        list[float] | None, Option("--catch", help="A yearly catch (repeat for more); by default the study's.")
-    ] = None,
+    catch: opt.Catches = None,
     method: opt.Method = "nuts",
     level: opt.Level = 0.95,
     scenario: opt.Scenario = None,
@@ -186,7 +184,8 @@ def project(
     model = opt.open_model(target, scenario, fix, device)
     from jaxwhale.api.project import checked_catches
 
-    catches = checked_catches(model, catch or None)
+    catches = opt.parse_catches(catch)
+    checked_catches(model, catches)
     settings: dict[str, Any] = {"method": method, "level": level, "seed": seed}
     deliver(
         lambda: jw.project(jw.sample(model, **settings), catch=catches, seed=seed), ("probabilities",), as_json, save

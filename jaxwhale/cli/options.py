@@ -38,6 +38,12 @@ Method = Annotated[str, Option("--method", metavar="nuts|sir", help="The sampler
 Draws = Annotated[int | None, Option("--draws", help="Posterior draws to keep (NUTS 4000 or more; SIR 5000).")]
 MinEss = Annotated[int | None, Option("--min-ess", help="Effective sample size to reach (NUTS 1000; SIR 5000).")]
 MaxDraws = Annotated[int | None, Option("--max-draws", help="Draws after which to give up (NUTS 100000; SIR 3000000).")]
+Catches = Annotated[
+    list[str] | None,
+    Option(
+        "--catch", help="A yearly catch, or one by year: 2026=60,2027=50 (repeat for more); by default the study's."
+    ),
+]
 Bounded = Annotated[str | None, Argument(help="The parameter; by default the one in the study's bounds section.")]
 
 _CONNECTION_SECONDS = 10
@@ -75,6 +81,21 @@ def parse_fix(pairs: list[str] | None) -> dict[str, float]:
             raise InputError(f"--fix {pair}: {name} is fixed twice.")
         fixed[name] = value
     return fixed
+
+
+def parse_catches(texts: list[str] | None) -> list[float | dict[int, float]] | None:
+    def parsed(text: str) -> float | dict[int, float]:
+        try:
+            if "=" not in text:
+                return float(text)
+            pairs = [(int(year), float(catch)) for year, catch in (part.split("=") for part in text.split(","))]
+        except ValueError:
+            raise InputError(f"--catch {text}: expected a number, or catches by year as in 2026=60,2027=50.") from None
+        if len(dict(pairs)) < len(pairs):
+            raise InputError(f"--catch {text}: a year appears twice.")
+        return dict(pairs)
+
+    return list(map(parsed, texts)) if texts else None
 
 
 def open_model(target: str, scenario: list[str] | None, fix: list[str] | None, device: str | None) -> Any:

@@ -99,14 +99,13 @@ class Observation:
 
     def degrees_of_freedom(self) -> np.ndarray:
         """Behind each series' closed-form sigma. Its posterior exists only if they are positive."""
-        return np.asarray(self.weight) * np.bincount(self.series, self.used, len(self.labels))
+        return self._spread_rows()
 
     def luck(self, rng: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         """The random numbers that `draw_closed_forms` needs for `count` draws."""
-        rows = np.asarray(self.weight) * np.bincount(self.series, self.used, len(self.labels))
         return {
             f"sigma_{label}": np.sqrt(size / np.maximum(rng.chisquare(degrees, count), 1e-200))
-            for label, size, degrees in zip(self.labels, rows, self.degrees_of_freedom(), strict=True)
+            for label, size, degrees in zip(self.labels, self._spread_rows(), self.degrees_of_freedom(), strict=True)
             if self.estimated_variances
         }
 
@@ -131,3 +130,8 @@ class Observation:
 
     def total(self, rows: Array) -> Array:
         return jnp.where(self.used > 0, rows, 0.0).sum()
+
+    def _spread_rows(self) -> np.ndarray:
+        """How many rows each series counts as, for its variance."""
+        weight = 1.0 if self.spread_weight is None else np.asarray(self.spread_weight)
+        return weight * np.bincount(self.series, self.used, len(self.labels))

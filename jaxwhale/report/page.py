@@ -34,7 +34,6 @@ def summary_blocks(
     )
     yield table(caption, tables.comparison(comparison, published), comparison.trusted)
     own = {text for outcome in outcomes for text in scenario_of(outcome.model).warnings}
-    yield from (Block("verdict", text) for text in comparison.problems)
     yield from (Block("text", text) for text in comparison.warnings if text not in own)
     if len(comparison.averaged):
         yield table("Model-averaged results.", comparison.averaged, comparison.trusted)

@@ -130,6 +130,7 @@ def _compare(outcomes: list[Outcome], out: Destination, seed: int, failures: lis
     if len(entries) > 1:
         with noting_failure("The comparison", failures):
             comparison = compare_entries(entries, seed, scenario_of(outcomes[0].model).settings.run.level)
+            failures += [f"The comparison: {problem}" for problem in comparison.problems]
             files.save_result(out, comparison, "compare")
     return comparison
 

@@ -13,7 +13,8 @@ from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.profile import Profile, profile_quietly
 from jaxwhale.api.project import Projection, checked_catches, project_quietly
 from jaxwhale.api.result import Result
-from jaxwhale.api.sample import Posterior, check_priors, sample_quietly, usual_effort
+from jaxwhale.api.sample import Posterior, check_priors, sample_quietly
+from jaxwhale.inference.sampling import usual_effort
 from jaxwhale.numerics.compiling import release_compiler_memory
 from jaxwhale.report.failures import noting_failure
 

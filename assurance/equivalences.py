@@ -1,0 +1,226 @@
+"""Put a study through every verb, and hold each answer against another way of getting it."""
+
+import pickle
+import tempfile
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxwhale as jw
+from assurance.studies import CUT, FIRST, LAST, MULTIPLIER, PROJECTED_FROM, SCALE, TARGET_YEAR, Study
+from jaxwhale.api.model import scenario_of
+from jaxwhale.api.sample import points_of
+from jaxwhale.numerics.compiling import compiled
+
+REWRITTEN = ("variance", "dropped", "scaled", "multiplied", "constant", "built-in")
+_IN_WHALES = ("K", "N_target", "Nmin", "surplus")
+_SCHEDULE = dict(zip(range(PROJECTED_FROM, LAST), (90.0, 60.0, 0.0, 30.0), strict=True))
+_SIR: dict[str, Any] = {"method": "sir", "draws": 2000, "min_ess": 2000, "max_draws": 300_000}
+_MONTE_CARLO = 4.5  # standard errors
+
+
+class Finding(NamedTuple):
+    check: str
+    outcome: str  # holds, untrusted (the result says so itself, and is not compared) or FAILS
+    detail: str = ""
+
+
+def _same(check: str, ours: Any, theirs: Any, rel: float = 1e-4, tol: float = 0.0) -> Finding:
+    ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
+    holds = ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=rel, atol=tol, equal_nan=True)
+    return Finding(check, "holds") if holds else Finding(check, "FAILS", f"{ours.ravel()[:8]} != {theirs.ravel()[:8]}")
+
+
+def _true(check: str, holds: Any, detail: Any = "") -> Finding:
+    return Finding(check, "holds") if holds else Finding(check, "FAILS", str(detail))
+
+
+def _if_trusted(finding: Finding, *results: Any) -> Finding:
+    problems = [problem for result in results for problem in result.problems]
+    return Finding(finding.check, "untrusted", problems[0]) if problems else finding
+
+
+def _same_posterior(check: str, one: jw.Posterior, other: jw.Posterior, names: list[str], unit: float = 1) -> Finding:
+    """Each one's draws fall below the other's quantiles as often as they should."""
+    shares, gaps = np.array([0.1, 0.5, 0.9]), {}
+    for name in names:
+        sizes = np.array([posterior.summary().loc[name, "ess"] for posterior in (one, other)])
+        if np.ptp(one.draws[name]) > 1e-6 * np.abs(one.draws[name]).max():
+            quantiles = np.quantile(one.draws[name], shares) * (unit if name in _IN_WHALES else 1)
+            below = (other.draws[name].reshape(-1, 1) < quantiles).mean(0)
+            gaps[name] = (np.abs(below - shares) / np.sqrt(shares * (1 - shares) * (1 / sizes).sum())).max()
+    return _if_trusted(_true(check, max(gaps.values()) < _MONTE_CARLO, gaps), one, other)
+
+
+_components = compiled(lambda model, theta, effects: model.evaluate(theta, effects).components, optimisation=0)
+_abundance = compiled(
+    lambda model, *points: jax.lax.map(lambda row: model.run(*row).series["total"].sum(1), points), optimisation=0
+)
+
+
+class Trial:
+    """Each method in CHECKS yields findings. The results that they share are made once."""
+
+    def __init__(self, study: Study) -> None:
+        self.study, self.model = study, study.model()
+        self.tested = next(name for name in ("K", "N_target", "r") if name in self.model.free)
+        self.starts = 2 if study.has("process error") else 6
+
+    def findings(self, checks: tuple[str, ...]) -> list[Finding]:
+        found = []
+        with warnings.catch_warnings(action="ignore", category=jw.UntrustedWarning):
+            for check in checks:
+                try:
+                    found += getattr(self, check)()
+                except Exception as error:
+                    found.append(Finding(check, "FAILS", f"{type(error).__name__}: {error}"))
+        return found
+
+    @cached_property
+    def fit(self) -> jw.Fit:
+        return jw.fit(self.model, starts=self.starts)
+
+    @cached_property
+    def posterior(self) -> jw.Posterior:
+        return jw.sample(self.model, **_SIR)
+
+    @cached_property
+    def projection(self) -> jw.Projection:
+        return jw.project(self.posterior, catch=[0, 120, _SCHEDULE])
+
+    @cached_property
+    def twin(self) -> jw.Fit:
+        return jw.fit(self.study.model(*REWRITTEN), starts=self.starts)
+
+    def rewriting(self) -> Iterator[Finding]:
+        """Weight as variance, dropped rows, another unit, multiplied tables, constants and built-in parts at once."""
+        names = [name for name in self.fit.estimates if not name.startswith("q_")]
+        units = np.array([SCALE if name in _IN_WHALES else 1 for name in names])
+        for key, rel in (("estimates", 1e-3), ("standard_errors", 0.02)):
+            ours, theirs = ([getattr(fit, key)[name] for name in names] for fit in (self.fit, self.twin))
+            yield _if_trusted(_same(f"rewritten: {key}", ours * units, theirs, rel, 1e-6), self.fit, self.twin)
+        if not self.study.has("observation", "own"):  # its residuals are not on the log scale
+            residuals = (fit.fitted["residual"] for fit in (self.fit, self.twin))
+            yield _if_trusted(_same("rewritten: residuals", *residuals, tol=5e-3), self.fit, self.twin)
+        other = jw.sample(self.twin.model, seed=1, **_SIR)
+        yield _same_posterior("rewritten: posterior", self.posterior, other, names, SCALE)
+
+    def closed_forms(self) -> Iterator[Finding]:
+        study = self.study
+        if study.has("closed forms", "none") and not study.has("observation", "correlated"):
+            return
+        explicit = jw.fit(study.model("parameter"), starts=self.starts)
+        # With process error a closed-form q is at the joint mode, which is next to the Laplace approximation's.
+        rel, tol = (0.02, 0.01) if study.has("process error") else (2e-3, 1e-5)
+        names = list(self.fit.estimates)
+        ours, theirs = ([fit.estimates[name] for name in names] for fit in (self.fit, explicit))
+        yield _if_trusted(_same("as parameters: estimates", ours, theirs, rel, 1e-4), self.fit, explicit)
+        yield _if_trusted(_same("as parameters: NLL", self.fit.nll, explicit.nll, 0, tol), self.fit, explicit)
+        other = jw.sample(explicit.model, seed=1, **_SIR)
+        yield _same_posterior("as parameters: posterior", self.posterior, other, names)
+
+    def comparing(self) -> Iterator[Finding]:
+        other = self.study.model("parameter")
+        comparison = jw.compare({"closed": self.model, "parameters": other}, min_ess=500)
+        table = comparison.summary()
+        delta = table["delta_aicc" if "delta_aicc" in table else "delta_aic"]
+        yield _if_trusted(_same("compare: no difference in AIC", delta, [0, 0], tol=0.03), comparison)
+        improper = bool(scenario_of(self.model).assessment.closed_form_names) and other.free != self.model.free
+        expected = [np.nan] * 2 if improper else [0.5] * 2
+        yield _if_trusted(_same("compare: weights", list(comparison.weights.values()), expected), comparison)
+
+    def masking(self) -> Iterator[Finding]:
+        if self.study.has("years", "range"):
+            cut, whole = (scenario_of(model).assessment for model in (self.model, self.study.model("uncut")))
+            masked = replace(whole, observations=(whole.observations[0], *whole.up_to(CUT).observations[1:]))
+            point = np.array([self.fit.estimates[name] for name in self.model.free]), np.full(cut.effect_count, 0.3)
+            yield _same("years equal a mask", _components(cut, *point), _components(masked, *point), 1e-9)
+
+    def forwards(self) -> Iterator[Finding]:
+        """With process error the two differ by design: the target is a parameter, and K takes up the errors."""
+        if self.study.has("backwards") and not self.study.has("process error"):
+            model = self.study.model("forwards")
+            point = {name: self.fit.estimates[name] for name in model.free}
+            yield _same("forwards: NLL", model.nll(point), self.fit.nll, 1e-7)
+            reached = model.abundance(point)["total"][TARGET_YEAR - FIRST].sum()
+            yield _same("forwards: target", reached, self.fit.estimates["N_target"], 1e-6)
+
+    def projecting(self) -> Iterator[Finding]:
+        chances = self.projection.probabilities
+        yield _true("named equals inline", chances["named"] == chances["inline"], chances)
+        settings = scenario_of(self.model).recipe.settings
+        keys = {key: value for key, value in settings["catches"]["landed"].items() if key in ("area", "female_share")}
+        table = pd.DataFrame({"year": _SCHEDULE.keys(), "catch": _SCHEDULE.values()})
+        future = {"table": table, "multiplier": 1.0 if self.study.has("multiplier", "none") else MULTIPLIER, **keys}
+        longer = self.study.model(more_catches=future)
+        numbers = np.asarray(_abundance(scenario_of(longer).assessment, *points_of(self.posterior)))
+        paths = self.projection.abundance.query("catch == 'by year' and area == 'all'")
+        expected = np.median(numbers[:, PROJECTED_FROM - FIRST :], axis=0)
+        yield _same("projection equals a longer model", paths["median"], expected, 1e-9)
+        yield _same(
+            "objective on a longer model", chances["named"]["by year"], (numbers[:, -1] > 0.6 * numbers[:, 0]).mean()
+        )
+
+    def saving(self) -> Iterator[Finding]:
+        own = {"model": self.study.model()} if "own" in self.study.choice.values() else {}
+        with tempfile.TemporaryDirectory() as folder:
+            results = (self.fit, self.posterior, self.projection)
+            loaded = [jw.load_result(result.save(Path(folder, "result")), **own) for result in results]
+        yield _true("saving changes nothing", [r.to_dict() for r in loaded] == [r.to_dict() for r in results])
+        for way, posterior in (("loaded", loaded[1]), ("pickled", pickle.loads(pickle.dumps(self.posterior)))):
+            again = jw.project(posterior, catch=[0, 120, _SCHEDULE])
+            yield _true(f"a {way} posterior projects alike", again.quantities.equals(self.projection.quantities))
+
+    def nuts(self) -> Iterator[Finding]:
+        drawn = jw.sample(self.model, draws=2000, min_ess=500, max_draws=12_000, warmup=300)
+        yield _same_posterior("NUTS equals SIR", self.posterior, drawn, list(drawn.draws))
+
+    def profiling(self) -> Iterator[Finding]:
+        """Whatever a parameter's profile accepts lies in the interval of a derived quantity, monotonic or not."""
+        own, derived = (jw.profile(self.fit, name) for name in (self.tested, "surplus"))
+        inside = own.lower <= own.estimate <= own.upper and derived.lower <= derived.estimate <= derived.upper
+        yield _if_trusted(_true("profiles hold the estimate", inside, (own, derived)), own, derived)
+        if not self.study.has("process error"):
+            draws = self.posterior.draws
+            thetas = np.stack([draws[name].ravel()[:400] for name in self.model.free], 1)
+            accepted = np.array([self.model.nll(theta) for theta in thetas]) < self.fit.nll + 1.92
+            values, margin = draws["surplus"].ravel()[:400][accepted], 0.005 * (derived.upper - derived.lower)
+            covered = derived.lower - margin <= values.min() and values.max() <= derived.upper + margin
+            yield _if_trusted(_true("a profile holds every accepted draw", covered, (derived, np.ptp(values))), derived)
+
+    def bounding(self) -> Iterator[Finding]:
+        estimate, (lower, _) = (
+            self.fit.estimates[self.tested],
+            self.model.summary().loc[self.tested, ["lower", "upper"]],
+        )
+        at, unit = max(0.95 * estimate, lower), SCALE if self.tested in _IN_WHALES else 1
+        ours = jw.bounds(self.fit, self.tested, at=[at], replicates=20)
+        theirs = jw.bounds(self.twin, self.tested, at=[at * unit], replicates=20)
+        if self.study.has("observation", "own") and not self.study.has("weight", "1"):
+            yield _true("a weight that cannot be simulated is named", any("weight" in text for text in ours.problems))
+        elif self.fit.trusted:
+            yield _same("rewritten: observed deviance", ours.grid["observed"], theirs.grid["observed"], 1e-3, 1e-3)
+            # Its simulator draws whole whales, which a change of unit does not keep.
+            if not self.study.has("observation", "sex-ratio"):
+                both = np.isfinite(ours.deviances + theirs.deviances)
+                yield _same("rewritten: deviances", ours.deviances[both], theirs.deviances[both], 0.01, 0.03)
+        covered = jw.coverage(self.fit, self.tested, truth=estimate, trials=2, replicates=20)
+        yield _true("coverage uses its trials", covered.trials == 2 or covered.warnings, covered)
+
+    def diagnosing(self) -> Iterator[Finding]:
+        diagnosis = jw.diagnose(self.fit, posterior=self.posterior, peels=1, starts=2, replicates=3)
+        yield _if_trusted(_true("no jittered start is better", diagnosis.jitter["above_fit"].min() > -1e-3), diagnosis)
+        with tempfile.TemporaryDirectory() as folder:
+            again = jw.run(self.model, out=folder).results["base"]["fit"]
+        yield _if_trusted(_same("run repeats the fit", again.nll, self.fit.nll, 0, 1e-4), again, self.fit)
+
+
+QUICK = ("rewriting", "masking", "forwards", "projecting", "saving")
+CHECKS = (*QUICK, "closed_forms", "comparing", "nuts", "profiling", "bounding", "diagnosing")
