@@ -5,7 +5,6 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
@@ -15,19 +14,16 @@ import jaxwhale  # noqa: F401 (its settings must precede JAX's backend)
 
 # isort: split
 from assurance import calibration
-from assurance.equivalences import CHECKS, Finding, Trial
+from assurance.equivalences import CHECKS, examine
 from assurance.features import covering, describe
 from assurance.studies import Study
 
 
-def _examine(study: Study, checks: tuple[str, ...]) -> list[Finding]:
-    return Trial(study).findings(checks)
-
-
 def _each(job: Callable[..., Any], studies: list[Study], argument: Any) -> Iterator[tuple[Study, Any]]:
     """Compiled code is never freed, so a process does only a few studies."""
-    with ProcessPoolExecutor(mp_context=get_context("spawn"), max_tasks_per_child=3) as pool:
-        yield from zip(studies, pool.map(job, studies, [argument] * len(studies)), strict=True)
+    with get_context("spawn").Pool(maxtasksperchild=3) as pool:
+        waiting = [pool.apply_async(job, (study, argument)) for study in studies]
+        yield from ((study, result.get()) for study, result in zip(studies, waiting, strict=True))
 
 
 def main() -> int:
@@ -48,7 +44,7 @@ def main() -> int:
         print(calibration.table(made))
         return 0
     outcomes = Counter[str]()
-    for study, findings in _each(_examine, studies, tuple(given.check or CHECKS)):
+    for study, findings in _each(examine, studies, tuple(given.check or CHECKS)):
         print(f"{study.seed % 1000}: {describe(study.choice)}", flush=True)
         outcomes.update(finding.outcome for finding in findings)
         for finding in findings:

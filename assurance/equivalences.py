@@ -73,16 +73,6 @@ class Trial:
         self.tested = next(name for name in ("K", "N_target", "r") if name in self.model.free)
         self.starts = 2 if study.has("process error") else 6
 
-    def findings(self, checks: tuple[str, ...]) -> list[Finding]:
-        found = []
-        with warnings.catch_warnings(action="ignore", category=jw.UntrustedWarning):
-            for check in checks:
-                try:
-                    found += getattr(self, check)()
-                except Exception as error:
-                    found.append(Finding(check, "FAILS", f"{type(error).__name__}: {error}"))
-        return found
-
     @cached_property
     def fit(self) -> jw.Fit:
         return jw.fit(self.model, starts=self.starts)
@@ -224,3 +214,15 @@ class Trial:
 
 QUICK = ("rewriting", "masking", "forwards", "projecting", "saving")
 CHECKS = (*QUICK, "closed_forms", "comparing", "nuts", "profiling", "bounding", "diagnosing")
+
+
+def examine(study: Study, checks: tuple[str, ...]) -> list[Finding]:
+    """An error is a finding too, and does not stop the other checks."""
+    trial, found = Trial(study), []
+    with warnings.catch_warnings(action="ignore", category=jw.UntrustedWarning):
+        for check in checks:
+            try:
+                found += getattr(trial, check)()
+            except Exception as error:
+                found.append(Finding(check, "FAILS", f"{type(error).__name__}: {error}"))
+    return found

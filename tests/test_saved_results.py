@@ -5,6 +5,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import conjugate
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,6 +39,15 @@ def test_a_study_of_format_1_gives_the_same_likelihood():
 def test_a_loaded_result_carries_its_model():
     projection = jw.project(jw.load_result(FIXTURES / "posterior.jaxwhale"))
     assert projection.to_dict()["probabilities"] == EXPECTED["projection"]["probabilities"]
+
+
+def test_a_first_release_result_keeps_its_index_without_standard_errors(tmp_path):
+    table = pd.DataFrame({"year": [2, 4, 6], "value": [900.0, 1300, 1100], "se": [200, 300, 250]})
+    model = conjugate.model(observations={"cpue": {"kind": "index", "table": table, "q": 1}})
+    kind, content = read_archive(jw.fit(model, starts=1).save(tmp_path / "new"))
+    assert "sigma_cpue" not in jw.load_result(tmp_path / "new").model.quantities([1000.0])
+    del content["_source"]["recipe"]["indices_by_cv_alone"]
+    assert "sigma_cpue" in jw.load_result(write_archive(tmp_path / "old", kind, content)).model.quantities([1000.0])
 
 
 def rewritten(folder, change):

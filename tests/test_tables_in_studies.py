@@ -170,7 +170,9 @@ def test_an_error_on_the_log_scale_is_used_as_it_is(header, variance):
 
 def test_a_small_standard_error_could_be_on_either_scale():
     table = frame(cpue=N / 5000, se=CV)
-    natural, logged = remedies(refusal(index, table))
+    as_first_released, warning = index(table)
+    assert as_first_released.variance is None
+    natural, logged = remedies(warning)
     assert_right(index(table, **natural), (CV / (N / 5000)) ** 2, N / 5000)
     assert_right(index(table, **logged), CV**2, N / 5000)
     assert index(table, skip_columns=["se"])[0].variance is None

@@ -53,7 +53,9 @@ class Result:
                 raise InputError(
                     "This result's model holds Python objects, which are not saved. Pass model= to load_result()."
                 )
-            self._source["model"] = Model(assemble(Recipe(**self._source["recipe"]), None, self.provenance["inputs"]))
+            self._source["model"] = Model(
+                assemble(Recipe.saved(self._source["recipe"]), None, self.provenance["inputs"])
+            )
         return self._source["model"]
 
     def summary(self) -> pd.DataFrame:

@@ -9,28 +9,33 @@ from scipy.linalg import solve_triangular
 from scipy.special import gammaln, logsumexp
 
 from jaxwhale.errors import AssessmentError
+from jaxwhale.inference import conditional
 from jaxwhale.inference.density import dimension, draw_prior, weigh
 from jaxwhale.model.assessment import Assessment, Status
 from jaxwhale.numerics.workers import call_compiled, progress, spread
 
 CHUNK = 4096
+_CONDITIONAL_CHUNK, _CONDITIONAL_PATIENCE = 256, 30  # each of these draws takes a search; draws for an effective one
 _PILOT_CHUNKS, _MOST_PILOT_CHUNKS = 2, 50
 _PRIOR_SHARE = 0.1  # of an adapted proposal: it bounds the weights by ten times the likelihood
 _DEGREES = 6
 _ADAPTATION_ROUNDS = 30
-_USEFUL_PRIOR = 0.03  # the least effective share of prior draws at which `auto` keeps them
+USEFUL_PRIOR = 0.03  # the least effective share of prior draws at which `auto` keeps them
 _PILOT, _ADAPT, _MAIN, _RESAMPLE = range(4)  # random streams
 
 Choice = Literal["auto", "prior", "adapted"]
 
 
 class StudentT(NamedTuple):
+    """Over the first coordinates of z. If that leaves out the effects, they are drawn given the parameters."""
+
     centre: np.ndarray
     factor: np.ndarray
+    degrees: float = _DEGREES
 
     def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
         normal = rng.standard_normal((count, len(self.centre))) / np.sqrt(
-            rng.chisquare(_DEGREES, (count, 1)) / _DEGREES
+            rng.chisquare(self.degrees, (count, 1)) / self.degrees
         )
         return self.centre + np.einsum("ij,nj->ni", self.factor, normal)
 
@@ -38,8 +43,14 @@ class StudentT(NamedTuple):
         size = len(self.centre)
         inverse = solve_triangular(self.factor, np.eye(size), lower=True)
         distance = (np.einsum("ij,nj->ni", inverse, points - self.centre) ** 2).sum(1)
-        constant = gammaln((_DEGREES + size) / 2) - gammaln(_DEGREES / 2) - size / 2 * np.log(_DEGREES * np.pi)
-        return constant - np.log(np.diag(self.factor)).sum() - (_DEGREES + size) / 2 * np.log1p(distance / _DEGREES)
+        constant = (
+            gammaln((self.degrees + size) / 2) - gammaln(self.degrees / 2) - size / 2 * np.log(self.degrees * np.pi)
+        )
+        return (
+            constant
+            - np.log(np.diag(self.factor)).sum()
+            - (self.degrees + size) / 2 * np.log1p(distance / self.degrees)
+        )
 
 
 class Draws(NamedTuple):
@@ -110,18 +121,37 @@ class Tally:
 def draw_chunk(model: Assessment, proposal: StudentT | None, stream: tuple[int, ...]) -> Draws:
     """From the prior, or from its mixture with `proposal`. The stream alone decides the draws."""
     rng = np.random.default_rng(stream)
-    points = draw_prior(model, rng, CHUNK)
+    covered = dimension(model) if proposal is None else len(proposal.centre)
+    size = CHUNK if covered == dimension(model) else _CONDITIONAL_CHUNK
+    points, log_ratio = draw_prior(model, rng, size), np.zeros(size)  # of the prior over what the draws are from
     if proposal is not None:
-        points = np.where(rng.random((CHUNK, 1)) < _PRIOR_SHARE, points, proposal.sample(rng, CHUNK))
+        own = proposal.sample(rng, size)
+        points[:, :covered] = np.where(rng.random((size, 1)) < _PRIOR_SHARE, points[:, :covered], own)
+    if covered < dimension(model):
+        points, log_ratio = _with_effects(model, points, rng)
     log_likelihood, integration, log_prior, status = call_compiled(weigh, model, points)
-    log_ratio = np.zeros(CHUNK)  # of the prior over what the points were drawn from
     if proposal is not None:
+        log_prior = log_prior - _log_normal(points[:, covered:])
         status = np.where(np.isfinite(log_prior), status, -1)
         with np.errstate(invalid="ignore", over="ignore"):
-            log_other = np.where(status >= 0, proposal.log_density(points) - log_prior, 0.0)
-        log_ratio = -np.logaddexp(np.log(_PRIOR_SHARE), np.log(1 - _PRIOR_SHARE) + log_other)
+            log_other = np.where(status >= 0, proposal.log_density(points[:, :covered]) - log_prior, 0.0)
+        log_ratio -= np.logaddexp(np.log(_PRIOR_SHARE), np.log(1 - _PRIOR_SHARE) + log_other)
     log_likelihood = np.where(status == Status.VALID, log_likelihood, -np.inf)
-    return Draws(points, log_likelihood - integration + log_ratio, log_likelihood, status)
+    log_weights = np.where(status == Status.VALID, log_likelihood - integration + log_ratio, -np.inf)
+    return Draws(points, log_weights, log_likelihood, status)
+
+
+def _with_effects(model: Assessment, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """`points` with effects that suit their parameters, and the log of the effects' prior over that proposal."""
+    count = model.effect_count
+    standard = StudentT(np.zeros(count), np.eye(count), 2 * count + _DEGREES)
+    drawn = standard.sample(rng, len(points))
+    points, log_determinant = call_compiled(conditional.place, model, np.hstack([points[:, :-count], drawn]))
+    return points, _log_normal(points[:, -count:]) - standard.log_density(drawn) - log_determinant
+
+
+def _log_normal(rows: np.ndarray) -> np.ndarray:
+    return -0.5 * (rows**2 + np.log(2 * np.pi)).sum(1)
 
 
 def _chunks(
@@ -169,12 +199,17 @@ def tempered_fit(draws: Draws, wanted: float) -> tuple[StudentT, bool]:
     return StudentT(centre, np.linalg.cholesky(covariance + 1e-6 * np.diag(np.diag(covariance)))), power == 1
 
 
+def draws_conditionally(model: Assessment) -> bool:
+    return conditional.has_funnel(model) and model.effect_count <= conditional.MOST_EFFECTS
+
+
 def adapt(model: Assessment, draws: Draws, seed: int, client: Any) -> StudentT:
     """Move a proposal from the prior to the posterior by repeated importance sampling. NUTS has no part in it."""
-    wanted, settled_rounds = max(150, 15 * dimension(model)), 0
+    covered = len(model.parameters.free) if draws_conditionally(model) else dimension(model)
+    wanted, settled_rounds = max(150 if covered == dimension(model) else 50, 15 * covered), 0
     with progress("adapting the proposal", _ADAPTATION_ROUNDS, "rounds") as bar:
         for number in range(_ADAPTATION_ROUNDS):
-            proposal, settled = tempered_fit(draws, wanted)
+            proposal, settled = tempered_fit(draws._replace(points=draws.points[:, :covered]), wanted)
             settled_rounds += settled
             if settled_rounds == 2:
                 break
@@ -189,15 +224,17 @@ def importance_sample(
 ) -> Tally:
     """Draw until the weights have `min_ess` effective draws, or `max_draws` are spent."""
     if choice == "auto":
-        choice = "prior" if prior.efficiency > _USEFUL_PRIOR * (5 if model.nested else 1) else "adapted"
+        choice = "prior" if prior.efficiency > USEFUL_PRIOR * (5 if model.nested else 1) else "adapted"
     proposal = adapt(model, prior, seed, client) if choice == "adapted" else None
+    if proposal is not None and draws_conditionally(model):
+        max_draws = min(max_draws, _CONDITIONAL_PATIENCE * int(max(min_ess, 1000)))
     tally = Tally(np.zeros((size, dimension(model))), np.zeros(size, int), np.zeros(len(Status), int), choice)
     rng = np.random.default_rng((seed, _RESAMPLE))
     with progress("importance sampling", int(min(min_ess, max_draws)), "effective draws") as bar:
-        for chunk in _chunks(model, proposal, (seed, _MAIN), range(-(-max_draws // CHUNK)), client):
+        for chunk in _chunks(model, proposal, (seed, _MAIN), range(max_draws), client):
             tally.add(chunk, rng)
             bar.update(max(min(int(tally.ess), bar.total or 0) - bar.n, 0))
-            if tally.ess >= min_ess:
+            if tally.ess >= min_ess or tally.draws >= max_draws:
                 break
     if tally.ess == 0:
         raise AssessmentError(f"None of {tally.draws:,} draws was possible. Raise max_draws, or check the priors.")

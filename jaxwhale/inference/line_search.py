@@ -77,7 +77,7 @@ def fit_pair(model: Assessment, position: int, start: Array, effort: Array) -> P
             return model.score(parameters.values(theta_of(own, others)), trajectory).components.sum()
 
         if len(guess) == 0:
-            found = Minimum(guess, nll(guess), jnp.array(True))
+            found = Minimum(guess, nll(guess), jnp.array(True), jnp.zeros((0, 0)))
         else:
             found = newton_minimum(nll, guess, without(lower), without(upper), _INNER_TOLERANCE, 60 * 5**effort)
         crashed = model.score(parameters.values(theta_of(own, guess)), trajectory).status == Status.CRASHED

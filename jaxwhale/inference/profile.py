@@ -115,7 +115,7 @@ class Profiler:
         """Points in or near the accepted set: other optima and, for a derived quantity, the parameters' profiles."""
         optima = [self.best]
         for other in fit_from_many(self.model, self.best.theta, _SCOUTING_STARTS, 0):
-            if other.feasible and all(abs(other.nll - known.nll) > SAME_NLL for known in optima):
+            if other.feasible and not any(self._same(other, known) for known in optima):
                 optima.append(other)
         optima = [optimum for optimum in optima if self._point(0.0, optimum).root < threshold]
         found = optima[1:]
@@ -130,6 +130,13 @@ class Profiler:
             found += [point.optimum for side in spread(Profiler.walk, walks) for point in side.points]
         near = [optimum for optimum in found if self._point(0.0, optimum).root < threshold + 0.1]
         return [self._point(float(estimate_at(self.model, o).description.quantities[self.name]), o) for o in near]
+
+    def _same(self, one: Optimum, other: Optimum) -> bool:
+        """In one valley: as likely as each other, and as the point between them."""
+        if abs(one.nll - other.nll) > SAME_NLL:
+            return False
+        between = fit_from(self.model, (one.theta + other.theta) / 2, search=False)
+        return bool(between.feasible and between.nll < one.nll + 0.1)
 
     def _beyond(self, side: Side, sign: int, threshold: float, outposts: list[Point]) -> Point | None:
         """An accepted point past the side's limit, if an outpost is one or leads to one."""

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxwhale.inference import importance
+from jaxwhale.inference.conditional import has_funnel
 from jaxwhale.inference.convergence import ess_and_r_hat
 from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import Description, describe_draws_briefly
@@ -160,6 +161,12 @@ def by_sir(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int
     if tally.largest_weight > _MAX_WEIGHT:
         problems.append(
             f"One draw holds {tally.largest_weight:.1%} of the weight: the proposal misses the posterior. Use NUTS."
+        )
+    suited = tally.proposal == "adapted" and importance.draws_conditionally(model)
+    if has_funnel(model) and not suited and tally.ess < importance.USEFUL_PRIOR / 3 * tally.draws:
+        problems.append(
+            "With process error and a free variance, so few of these draws count that SIR misses the variance's tail "
+            "without showing it. Use NUTS."
         )
     # Resampling adds its own noise to that of the weights.
     mixing = dict.fromkeys(description.quantities, (1 / (1 / tally.ess + 1 / effort.draws), np.nan))

@@ -182,7 +182,7 @@ class Assessment:
             drawn = {i: generator(position, abundance) for i, generator in generators.items()}
             return jnp.asarray(sum(catch for catch, _ in drawn.values())), {i: drawn[i][1] for i in drawn}
 
-        truth, females = self._run(values, effects, self.removals(values, sampled=False), feedback)
+        truth, females = self._run(values, effects, self.removals(values, sampled=False), feedback if sampled else None)
         data = tuple(
             sampled[i].subsample(keys[i, 1], females[i])
             if i in sampled

@@ -17,6 +17,7 @@ class Minimum(NamedTuple):
     x: Array
     value: Array
     converged: Array
+    hessian: Array  # at the last point that was evaluated and kept
 
 
 class _Point(NamedTuple):
@@ -73,7 +74,7 @@ def newton_minimum(
     end = lax.while_loop(going, advance, _Search(nowhere, start, jnp.array(0.0), jnp.array(jnp.inf), jnp.array(0)))
     converged = end.decrement < tolerance
     value = end.point.value - jnp.where(converged, end.decrement / 2, 0.0)
-    return Minimum(jnp.where(converged, end.trial, end.point.x), value, converged)
+    return Minimum(jnp.where(converged, end.trial, end.point.x), value, converged, end.point.hessian)
 
 
 def free_coordinates(x: Array, gradient: Array, lower: Array, upper: Array) -> Array:

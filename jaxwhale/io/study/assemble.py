@@ -64,7 +64,9 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
     context = None
     with reading.collecting():
         section = reading.parse_kind(dynamics_sections.KINDS, study.dynamics, "dynamics")
-        context = Context(reading, files, study.years, section.build(reading))
+        context = Context(
+            reading, files, study.years, section.build(reading), indices_by_cv_alone=recipe.indices_by_cv_alone
+        )
     catches = _read_catches(study, reading, context)
     seen = _read_observations(study, reading, context)
     sigma = None

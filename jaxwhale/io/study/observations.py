@@ -48,6 +48,10 @@ _INDEX = _positive(
 )
 
 
+class UnclearErrors(InputError):
+    """The values can be read, but not their standard errors or limits."""
+
+
 class ObservationSection(TableSection):
     weight: Annotated[float, Field(gt=0, strict=True)] = 1.0
 
@@ -104,7 +108,10 @@ class AbundanceSection(ObservationSection):
         if self.sigma is not None:
             return table
         uncertainty = Uncertainty(table, value.name, chosen, self.ci_level, self.ci_shape, context)
-        return uncertainty.with_log_variance(self.variance)
+        try:
+            return uncertainty.with_log_variance(self.variance)
+        except InputError as error:
+            raise (error if "cv" in table else UnclearErrors(*error.problems)) from None
 
     def abundance(
         self, rows: dict[str, Any], areas: np.ndarray, table: Table, q: Any, context: Context
@@ -163,8 +170,7 @@ class IndexSection(AbundanceSection):
 
     def build(self, name: str, context: Context) -> Observation:
         place = f"observations.{name}"
-        # A covariance holds the errors, so only a CV, which would contradict it, is looked for.
-        table = self.read(context, _INDEX, place, ERROR_COLUMNS if self.covariance is None else [_PLAIN_CV])
+        table = self._table(context, place)
         areas = context.row_areas(table, self.area, place)
         # The table's own areas keep a q each, also where `area` overrides them.
         places = table.columns.get("area", areas)
@@ -190,6 +196,30 @@ class IndexSection(AbundanceSection):
                 cause = f"series '{label}' has {count} values, and needs {least} for what is estimated from it."
                 raise InputError(f"{table.name}: {cause} Leave it out with 'where', or set q and sigma.")
         return index
+
+    def _table(self, context: Context, place: str) -> Table:
+        """An index needs no errors, so a study that does not ask for unclear ones still opens, without them."""
+        # A covariance holds the errors, so only a CV, which would contradict it, is looked for.
+        if self.covariance is not None or context.indices_by_cv_alone:
+            return self.read(context, _INDEX, place, [_PLAIN_CV])
+        if self.errors or self.ci_level or self.ci_shape or {c.name for c in ERROR_COLUMNS} & set(self.columns):
+            return self.read(context, _INDEX, place)
+        said = len(context.warnings), len(context.understood)
+        try:
+            table = self.read(context, _INDEX, place)
+        except UnclearErrors as unclear:
+            del context.warnings[said[0] :], context.understood[said[1] :]
+            table = self.read(context, _INDEX, place, [_PLAIN_CV])
+            del context.warnings[said[0] :]
+            context.warnings.append(f"{unclear.problems[0]} Until then they are not used, and sigma is estimated.")
+            return table
+        if "log_variance" in table and "cv" not in table:
+            used = " and ".join(f"'{table.headers[c.name]}'" for c in ERROR_COLUMNS if c.name in table)
+            context.warnings.append(
+                f"{table.name}: the errors in {used} take the place of an estimated sigma. Confirm that in `columns`, "
+                "or list them in `skip_columns` to have sigma estimated."
+            )
+        return table
 
 
 def _repeated_years(table: Table, within: Sequence[str]) -> str:

@@ -107,7 +107,7 @@ class TagsSection(ObservationSection):
 
     def _filters(self) -> dict[str, list[str]]:
         """What `where` keeps of the columns that say which cell a row belongs to."""
-        headers = {fold_header(self.columns.get(column, column)): column for column in _CELL_COLUMNS}
+        headers = {fold_header(str(self.columns.get(column, column))): column for column in _CELL_COLUMNS}
         headers |= {fold_header(column): column for column in _CELL_COLUMNS}
         return {
             headers[fold_header(name)]: [label_key(str(value)) for value in listed(values)]

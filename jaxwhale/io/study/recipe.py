@@ -23,6 +23,12 @@ class Recipe:
     fix: dict[str, float]
     files: dict[str, bytes]
     format: int = FORMAT
+    indices_by_cv_alone: bool = False
+
+    @classmethod
+    def saved(cls, content: Mapping[str, Any]) -> "Recipe":
+        """The first release read no standard errors or limits of an index, and its results were made without them."""
+        return cls(**{"indices_by_cv_alone": True, **content})
 
 
 def captured(settings: Any) -> Any:

@@ -67,6 +67,7 @@ class Context:
     components: list[tuple[str, str, bool]] = field(default_factory=list)  # the arguments of each `component` call
     recorded: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the largest catches [year, sex, ground]
     catches_complete: bool = True
+    indices_by_cv_alone: bool = False  # as in the recipe
 
     @property
     def members(self) -> dict[str, tuple[str, ...]]:
