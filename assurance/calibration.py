@@ -27,7 +27,8 @@ from jaxwhale.inference.replicates import Hypothesis, unsimulated
 from jaxwhale.model.assessment import Assessment
 
 _EFFORT = sampling.Effort(1200, 400, 20_000, 4, 200, 0.85, "auto")
-_REPLICATES = 99
+_REPLICATES, _FEWEST_REPLICATES = 59, 20
+_SLOW_SHARE = 4  # with process error, one trial in this many has profiles and a bound
 _CLOSED_FORMS = {"q": 0.01, "sigma": 0.15}
 _DERIVED = "surplus"  # dome-shaped in K
 _simulate = jax.jit(Assessment.simulate)
@@ -38,6 +39,7 @@ def calibrate(study: Study, trials: int) -> pd.DataFrame:
     model = scenario_of(study.model()).assessment
     if unsimulated(model):
         model = scenario_of(Study(study.choice | {"weight": "1"}, study.seed).model()).assessment
+    slow = bool(model.effect_count)  # a fit takes a hundred times as long
     tested = next(name for name in ("K", "N_target", "r") if name in model.parameters.free)
     prior = importance.pilot(model, study.seed)
     thetas, effects = split_draws(model, prior.points[prior.valid][:trials])
@@ -52,10 +54,11 @@ def calibrate(study: Study, trials: int) -> pd.DataFrame:
         data, crashed = _simulate(model, jax.random.key(seed), values, effects[number])
         if not crashed:
             simulated = model.with_data(data)
-            row = _ranks(simulated, truth, seed) | _profiles(simulated, truth)
-            # With process error a bootstrap takes minutes, so one trial in four has one.
-            if not model.effect_count or number % 4 == 0:
-                row["bound"] = _bound(model, tested, Hypothesis(thetas[number], closed_forms, thetas[number]), seed)
+            row = _ranks(simulated, truth, seed)
+            if not slow or number % _SLOW_SHARE == 0:
+                hypothesis = Hypothesis(thetas[number], closed_forms, thetas[number])
+                row["bound"] = _bound(model, tested, hypothesis, _FEWEST_REPLICATES if slow else _REPLICATES, seed)
+                row |= _profiles(simulated, truth) | {"fitted": 1.0}
             rows.append(row)
     return pd.DataFrame(rows)
 
@@ -90,8 +93,8 @@ def _profiles(model: Assessment, truth: dict[str, float]) -> dict[str, float]:
     return covers
 
 
-def _bound(model: Assessment, name: str, truth: Hypothesis, seed: int) -> float:
-    trial = coverage_trial(model, model.parameters.free.index(name), truth, None, 0.05, _REPLICATES, seed, 0)
+def _bound(model: Assessment, name: str, truth: Hypothesis, replicates: int, seed: int) -> float:
+    trial = coverage_trial(model, model.parameters.free.index(name), truth, None, 0.05, replicates, seed, 0)
     return float(trial.bootstrap_covers) if trial.usable else np.nan
 
 
@@ -111,7 +114,8 @@ def _row(label: str, trials: pd.DataFrame) -> str:
         shares = " / ".join(_share(column.between(0.05, 0.95), 0.9) for column in ranks)
         cells += [shares, f"**{uniform:.1g}**" if uniform < 0.01 else f"{uniform:.2f}"]
     cells.append(" / ".join(_share(trials[f"profile {kind}"], 0.95) for kind in ("parameter", "derived")))
-    untrusted = trials[["nuts parameter", "sir parameter", "profile derived"]].isna().mean()
+    profiled = trials["profile derived"][trials["fitted"] == 1]
+    untrusted = [column.isna().mean() for column in (trials["nuts parameter"], trials["sir parameter"], profiled)]
     cells += [_share(trials["bound"], 0.95), " / ".join(f"{share:.0%}" for share in untrusted)]
     return f"| {' | '.join(cells)} |"
 

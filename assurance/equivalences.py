@@ -86,12 +86,21 @@ class Trial:
         return jw.project(self.posterior, catch=[0, 120, _SCHEDULE])
 
     @cached_property
+    def rewritten(self) -> jw.Model:
+        return self.study.model(*REWRITTEN)
+
+    @cached_property
     def twin(self) -> jw.Fit:
-        return jw.fit(self.study.model(*REWRITTEN), starts=self.starts)
+        return jw.fit(self.rewritten, starts=self.starts)
 
     def rewriting(self) -> Iterator[Finding]:
         """Weight as variance, dropped rows, another unit, multiplied tables, constants and built-in parts at once."""
         names = [name for name in self.fit.estimates if not name.startswith("q_")]
+        other = jw.sample(self.rewritten, seed=1, **_SIR)
+        yield _same_posterior("rewritten: posterior", self.posterior, other, names, SCALE)
+        if self.study.has("process error"):
+            yield self._rewritten_joint_likelihood()
+            return
         units = np.array([SCALE if name in _IN_WHALES else 1 for name in names])
         for key, rel in (("estimates", 1e-3), ("standard_errors", 0.02)):
             ours, theirs = ([getattr(fit, key)[name] for name in names] for fit in (self.fit, self.twin))
@@ -99,8 +108,16 @@ class Trial:
         if not self.study.has("observation", "own"):  # its residuals are not on the log scale
             residuals = (fit.fitted["residual"] for fit in (self.fit, self.twin))
             yield _if_trusted(_same("rewritten: residuals", *residuals, tol=5e-3), self.fit, self.twin)
-        other = jw.sample(self.twin.model, seed=1, **_SIR)
-        yield _same_posterior("rewritten: posterior", self.posterior, other, names, SCALE)
+
+    def _rewritten_joint_likelihood(self) -> Finding:
+        """This is all that the Laplace approximation sees, and spares compiling that a second time."""
+        rises = []
+        for model, unit in ((self.model, 1), (self.rewritten, SCALE)):
+            assessment = scenario_of(model).assessment
+            theta = np.array([self.fit.estimates[name] * (unit if name in _IN_WHALES else 1) for name in model.free])
+            effects = np.sin(np.arange(assessment.effect_count))
+            rises.append(_components(assessment, 1.02 * theta, effects) - _components(assessment, theta, 0 * effects))
+        return _same("rewritten: joint likelihood", *rises, 1e-6, 1e-8)
 
     def closed_forms(self) -> Iterator[Finding]:
         study = self.study
@@ -192,10 +209,13 @@ class Trial:
         )
         at, unit = max(0.95 * estimate, lower), SCALE if self.tested in _IN_WHALES else 1
         ours = jw.bounds(self.fit, self.tested, at=[at], replicates=20)
-        theirs = jw.bounds(self.twin, self.tested, at=[at * unit], replicates=20)
         if self.study.has("observation", "own") and not self.study.has("weight", "1"):
             yield _true("a weight that cannot be simulated is named", any("weight" in text for text in ours.problems))
+        elif self.study.has("process error"):
+            typical = np.nanmedian(ours.deviances) < 2.7  # as in a chi-squared, but for 1 in 100,000
+            yield _true("deviances are of the usual size", typical and ours.grid["impossible"].sum() == 0, ours.grid)
         elif self.fit.trusted:
+            theirs = jw.bounds(self.twin, self.tested, at=[at * unit], replicates=20)
             yield _same("rewritten: observed deviance", ours.grid["observed"], theirs.grid["observed"], 1e-3, 1e-3)
             # Its simulator draws whole whales, which a change of unit does not keep.
             if not self.study.has("observation", "sex-ratio"):

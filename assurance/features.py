@@ -38,7 +38,6 @@ REFUSED: dict[tuple[Level, Level], str] = {
 }
 PLAIN: Choice = {feature: levels[0] for feature, levels in FEATURES.items()}
 _CANDIDATES = 300
-_RARE = ("process error", "yes")  # its fits are slow, so it is drawn less often than chance would
 
 
 def pairs_of(choice: Choice) -> set[tuple[Level, Level]]:
@@ -66,9 +65,23 @@ def covering(seed: int) -> list[Choice]:
             for _ in range(_CANDIDATES)
         ]
         allowed = [choice for choice in candidates if not pairs_of(choice) & set(REFUSED)]
-        chosen.append(max(allowed, key=lambda choice: len(pairs_of(choice) & wanted) - 0.5 * (_RARE in choice.items())))
+        chosen.append(max(allowed, key=lambda choice: _worth(choice, wanted)))
         wanted -= pairs_of(chosen[-1])
     return chosen
+
+
+def _worth(choice: Choice, wanted: set[tuple[Level, Level]]) -> float:
+    """The new pairs that a study brings. Process error compiles slowly, so it comes no oftener than it must."""
+    new, noisy = pairs_of(choice) & wanted, ("process error", "yes")
+    if noisy not in choice.items():
+        return len(new)
+    needed = (("observation", choice["observation"]), noisy) in wanted
+    with_ages = choice["dynamics"] == "ages" and choice["observation"] != "tags"
+    with_backwards = choice["backwards"] == "yes" and (
+        choice["dynamics"] == "ages" or (("backwards", "yes"), noisy) not in wanted
+    )
+    fresh = (("dynamics", choice["dynamics"]), noisy) in wanted
+    return len(new) - 20 * (with_ages or with_backwards or not (needed or fresh))
 
 
 def refused() -> Iterator[tuple[Choice, str]]:

@@ -6,6 +6,7 @@ import time
 import conjugate
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from conjugate import ERROR, ESTIMATE
 from scipy import stats
@@ -50,6 +51,14 @@ def test_coverage_of_a_normal_model(fit):
     assert stats.binomtest(round(400 * coverage.coverage["profile"]), 400, 0.95).pvalue > 0.001
     assert stats.binomtest(round(400 * coverage.coverage["bootstrap"]), 400, 0.975).pvalue > 0.001
     assert coverage.coverage["bootstrap"] > coverage.coverage["profile"]
+
+
+def test_replicates_with_process_error_are_of_stocks_that_survive():
+    catches = {"last": {"table": pd.DataFrame({"year": [9], "catch": [1100]})}}
+    model = conjugate.model(K={"bounds": [10, 1e5]}, catches=catches, process_error={"sigma": 0.1})
+    keys, theta = jax.random.split(jax.random.key(0), 200), np.array([1000.0])
+    assert not jax.vmap(lambda key: replicates.simulate(model._assessment, key, theta, {})[1])(keys).any()
+    assert np.isnan(jax.vmap(lambda key: model.simulate(theta, key)["surveys"][0])(keys)).mean() > 0.4
 
 
 def test_too_few_replicates_leave_the_monte_carlo_interval_open(fit):

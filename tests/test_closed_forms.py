@@ -170,6 +170,12 @@ def test_weighted_replicates_have_chi_squared_deviances(kind, weight):
     assert deviances.mean() == pytest.approx(1, abs=4 * np.sqrt(2 / 1000))
 
 
+def test_optimise_weighs_given_data_as_the_fit_does():
+    model = with_index(weight=0.2)
+    given = model.optimise([7000.0], {"cpue": INDEX["value"].to_numpy()})
+    assert given["estimates"]["K"] == pytest.approx(model.optimise([7000.0])["estimates"]["K"])
+
+
 def test_a_weight_on_a_distribution_of_ones_own_is_not_simulated_in_silence():
     table = conjugate.SURVEYS.rename(columns={"estimate": "value"})
     seen = {"kind": "custom", "table": table, "distribution": lambda n, row, p: dist.Normal(n["total"], 300.0)}
@@ -189,3 +195,11 @@ def test_checks_that_a_closed_form_sigma_cannot_fail_are_not_passed_and_others_c
     outcomes = diagnosis.summary()["outcome"]
     assert (outcomes["prior predictive"], outcomes["posterior predictive"]) == ("skipped", "doubt")
     assert "the size of the residuals of seen" in diagnosis.verdict
+
+
+def test_a_peel_drops_a_series_that_is_too_short_for_its_sigma():
+    surveys = pd.DataFrame({"year": [1980, 1984], "estimate": [5000, 4500], "cv": 0.2})
+    seen = {"surveys": {"kind": "survey", "table": surveys}, "cpue": {"kind": "index", "table": INDEX}}
+    peels = jw.diagnose(stock.model(observations=seen), peels=3, starts=0, replicates=0).retrospective
+    alone = jw.fit(stock.model(surveys=surveys)).abundance.set_index("year")["estimate"]
+    assert peels.set_index("last_year")["abundance"][1985] == pytest.approx(alone[1985], rel=1e-4)

@@ -141,3 +141,15 @@ def test_q1_applies_msyr_to_the_harvested_whales_of_each_area():
     found, recruited = model.quantities({}), model.abundance({})["recruited"][0]
     assert recruited[1] < 180
     assert found["q1"] == pytest.approx(0.9 * found["msy_A"] + 0.02 * recruited[1])
+
+
+def test_a_harvest_rate_over_like_areas_is_that_of_each():
+    dynamics = {"kind": "age-structured", "areas": ["a", "b"], "K": 2000, "survival": 0.95, "r": 0.1, "z": 2}
+    rate = {"kind": "maximum", "component": "harvest_female"}
+    model = jw.build(
+        years=[1, 5],
+        dynamics=dynamics | {"maturity_age": 3, "recruitment_age": 2},
+        catches={"c": {"table": pd.DataFrame({"year": 2, "area": ["a", "b"], "catch": 80}), "female_share": 0.5}},
+        derived={"both": rate, "one": rate | {"area": "a"}},
+    )
+    assert model.quantities({}) == pytest.approx(dict.fromkeys(["both", "one"], 80 / (2000 * 0.95**2)))

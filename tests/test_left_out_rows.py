@@ -35,7 +35,7 @@ def tagged(multiplier=1.0, **keys):
     [
         ({"years": [4, 5]}, [4, 5, 6, 7]),
         ({"where": {"sex": "F"}}, [0, 2, 4, 6, 8]),
-        ({"where": {"Sex": "males", "year": [2, 4]}}, [1, 5]),
+        ({"where": {"Sex": "males", "year": [2.0, 4]}}, [1, 5]),
     ],
 )
 def test_only_the_cells_that_are_kept_are_fitted(keys, cells):
@@ -63,10 +63,18 @@ def sexed(catches=None, **keys):
     return jw.fit(jw.build(years=[1, 6], dynamics=AGES, catches=catches or {}, observations={"sexes": seen}))
 
 
-def test_years_on_a_sex_ratio_keep_its_catches_unless_another_table_has_them():
-    fit = sexed(years=[3, 6])
+@pytest.mark.parametrize("keys", [{"years": [3, 6]}, {"where": {"year": [3, 4, 5, 6]}}])
+def test_years_on_a_sex_ratio_keep_its_catches_unless_another_table_has_them(keys):
+    fit = sexed(**keys)
     assert fit.fitted["year"].tolist() == [3, 4, 5, 6]
     pd.testing.assert_frame_equal(fit.abundance, sexed().abundance)
-    assert "400 whales in the rows that 'years' leaves out are still taken" in " ".join(fit.warnings)
+    assert "400 whales in the years that are left out are still taken" in " ".join(fit.warnings)
     early = {"early": {"table": pd.DataFrame({"year": [1, 2], "catch": 200}), "female_share": 0.5}}
-    assert sexed(early, years=[3, 6]).catches["catch"].sum() == pytest.approx(1200)
+    assert sexed(early, **keys).catches["catch"].sum() == pytest.approx(1200)
+    bycatch = {"nets": {"table": pd.DataFrame({"year": [1], "catch": 1}), "female_share": 0.5}}
+    assert sexed(bycatch, **keys).catches["catch"].sum() == pytest.approx(1201)
+
+
+def test_a_column_of_recaptures_cannot_be_skipped_into_zeros():
+    with pytest.raises(jw.InputError, match="under 'M' would count as zeros"):
+        tagged(table=pd.DataFrame({"year": [2, 3], "F": [3, 4], "M": [2, 5]}), skip_columns=["M"])

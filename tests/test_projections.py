@@ -50,7 +50,7 @@ def test_data_after_the_first_projected_year_get_a_warning():
     assert any("surveys go on after 2000" in text for text in jw.project(posterior, catch=10).warnings)
 
 
-@pytest.mark.parametrize("catch", [RAMP, pd.Series(RAMP), [RAMP], {str(year): c for year, c in RAMP.items()}])
+@pytest.mark.parametrize("catch", [RAMP, pd.Series(RAMP), [RAMP], pd.Series(RAMP).rename(str)])
 def test_a_catch_by_year_is_one_plan(posterior, catch):
     numbers = stock.path(posterior.draws["K"].ravel(), catches=[*stock.CATCH, *RAMP.values()])
     assert final(jw.project(posterior, catch=catch)) == pytest.approx({"by year": np.median(numbers[-1])})
@@ -69,6 +69,10 @@ def test_named_and_constant_catches_side_by_side(posterior, tmp_path):
     assert all(loaded.plot(kind).axes for kind in ("abundance", "objectives"))
 
 
+def test_a_series_by_year_in_a_build(posterior):
+    assert final(jw.project(posterior_of(catch=pd.Series(RAMP)))) == final(jw.project(posterior, catch=RAMP))
+
+
 def test_a_series_without_years_still_lists_catches(posterior):
     assert list(jw.project(posterior, catch=pd.Series([0, 50])).crashed) == [0, 50]
 
@@ -80,6 +84,7 @@ def test_a_series_without_years_still_lists_catches(posterior):
         (RAMP | {2025: 1}, "2025, which is no year.*2021 to 2024"),
         (RAMP | {2022: -1}, "zero or more"),
         (pd.DataFrame({"year": [2021], "catch": [1]}), "one column"),
+        (pd.Series({"2021/22": 5, "2022/23": 0}), "no year of the projection"),
         ([], "found none"),
     ],
 )

@@ -149,6 +149,13 @@ def test_a_diagnosis_refuses_the_posterior_of_another_model(saved):
         jw.diagnose(stock.model(r=0.05), posterior=jw.load_result(saved))
 
 
+def test_an_average_tells_models_apart_by_their_functions():
+    models = {"a": own(), "b": own(lambda whales, catch, p: 1.001 * step(whales, catch, p))}
+    made = {name: jw.project(jw.sample(model, **SMALL)) for name, model in models.items()}
+    with pytest.raises(jw.InputError, match="not of the model compared"):
+        jw.compare(models, min_ess=500).average({"a": made["b"], "b": made["a"]})
+
+
 def test_an_average_checks_its_projections_and_keeps_their_marks():
     models = {"slow": stock.model(r=0.02), "fast": stock.model(r=0.06)}
     comparison = jw.compare(models, min_ess=500)

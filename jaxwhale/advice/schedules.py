@@ -1,6 +1,7 @@
 """Future catches, constant or by year."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -11,11 +12,12 @@ from jaxwhale.errors import InputError
 
 Label = float | str  # a constant catch, or the name of one that varies
 _UNNAMED = "by year"
+_SEASON = re.compile(r"\s*\d{4}\s*[-/–]\s*\d")
 
 
 def read_schedules(catch: Any, years: range) -> dict[Label, np.ndarray]:
     """The catch in each of `years`, from a number, a mapping by year, a list of these, or a mapping of them by name."""
-    if isinstance(catch, Mapping) and catch and not any(map(_is_number, catch)):
+    if isinstance(catch, Mapping) and catch and not any(_is_number(key) or _SEASON.match(str(key)) for key in catch):
         return {str(name): _by_year(entry, years) for name, entry in catch.items()}
     entries = list(catch) if isinstance(catch, Iterable) and not isinstance(catch, Mapping | str) else [catch]
     if not entries:

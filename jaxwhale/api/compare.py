@@ -18,7 +18,7 @@ from jaxwhale.api.sample import Posterior, sample_quietly
 from jaxwhale.errors import AssessmentError, InputError, UntrustedWarning
 from jaxwhale.inference.model_weights import Candidate, Ranking, data_set, flat_priors, mixture, rank
 from jaxwhale.inference.sampling import usual_effort
-from jaxwhale.io.study.identity import digest
+from jaxwhale.io.study.identity import digest, of_another_model
 from jaxwhale.limits import MAX_PRIOR_DRAWS, require_count, require_seed, require_share
 from jaxwhale.numerics.workers import spread
 
@@ -82,7 +82,7 @@ class Comparison(Result):
         if unweighted := [name for name in projections if np.isnan(self.weights[name])]:
             raise InputError(f"There is no weight for {', '.join(unweighted)}, so no average. The comparison says why.")
         for name, projection in projections.items():
-            if self._digests.get(name) not in (made_from := projection.provenance.get("model"), None) and made_from:
+            if of_another_model(projection.provenance, self._digests.get(name), self.provenance["versions"]):
                 raise InputError(f"The projection given for '{name}' is not of the model compared under that name.")
         if len({(p.abundance["year"].min(), p.abundance["year"].max()) for p in projections.values()}) > 1:
             raise InputError("These projections cover different years, so their chances cannot be averaged.")
@@ -226,8 +226,8 @@ def _messages(entries: dict[str, Entry], data_sets: int, unmatched: list[str]) -
             problems.append(f"{name} has no evidence. {refusal if posterior is None else posterior.problems[0]}")
     if data_sets > 1:
         cautions.append(
-            "These models are fitted to different data, or weight them differently. Ratios and weights hold within a "
-            "data set only."
+            "These models are fitted to different data, or weight them differently (a weight means another thing "
+            "where the variance is estimated). Ratios and weights hold within a data set only."
         )
     if without := [name for name, entry in entries.items() if not scenario_of(entry.model).has_priors]:
         which = "any model" if len(without) == len(entries) else ", ".join(without)

@@ -18,7 +18,7 @@ from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.inference.maximum_likelihood import SAME_NLL
 from jaxwhale.inference.replicates import unsimulated
 from jaxwhale.inference.sampling import usual_effort
-from jaxwhale.io.study.identity import differences, digest, identity
+from jaxwhale.io.study.identity import differences, identity, of_another_model
 from jaxwhale.limits import MAX_REPLICATES, MAX_STARTS, MAX_YEARS, require_count, require_seed
 
 
@@ -104,7 +104,9 @@ def _require_same_model(fit: Fit, posterior: Posterior) -> None:
     try:
         changed = differences(identity(scenario_of(posterior.model)) | {"derived": {}}, ours)
     except InputError:  # it was loaded without its model
-        changed = [] if posterior.provenance.get("model") in (None, digest(ours)) else ["their settings"]
+        changed = ["their settings"] * of_another_model(
+            posterior.provenance, fit.provenance.get("model"), fit.provenance["versions"]
+        )
     if changed:
         raise InputError(f"The posterior is of another model than the fit: they differ in {', '.join(changed)}.")
 

@@ -104,23 +104,25 @@ class Model:
         for problem in replicates.unsimulated(self._assessment):
             warnings.warn(problem, UntrustedWarning, stacklevel=2)
         theta = self._vector(values)
-        data, crashed = replicates.simulate(self._assessment, key, theta, _closed_forms(self._assessment, theta))
+        data, crashed = replicates.simulate(
+            self._assessment, key, theta, _closed_forms(self._assessment, theta), surviving=False
+        )
         return {
             o.name: jnp.where(crashed, jnp.nan, rows)
             for o, rows in zip(self._assessment.observations, data, strict=True)
         }
 
     def optimise(self, start: Mapping[str, Any] | Any, data: Mapping[str, Array] | None = None) -> dict[str, Any]:
-        """One local fit, to simulated `data` if given. Keys: estimates (by name), nll, converged."""
+        """One local fit, with `data` in place of the real rows if given. Keys: estimates (by name), nll, converged."""
         assessment, parameters = self._assessment, self._assessment.parameters
         if data is not None:
             known = {o.name: o.observed for o in assessment.observations}
             for name in data:
                 if name not in known or jnp.shape(data[name]) != known[name].shape:
                     raise InputError(f"data['{name}'] does not match an observation in name and length.")
-            assessment = assessment.with_data(
-                tuple(jnp.asarray(data.get(name, rows), float) for name, rows in known.items())
-            )
+            rows = (jnp.asarray(data.get(name, real), float) for name, real in known.items())
+            pairs = zip(assessment.observations, rows, strict=True)
+            assessment = replace(assessment, observations=tuple(replace(o, observed=seen) for o, seen in pairs))
         found = _optimise(assessment, self._vector(start), parameters.lower, parameters.upper, True)
         return {
             "estimates": dict(zip(self.free, found.theta, strict=True)),

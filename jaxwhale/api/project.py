@@ -16,6 +16,7 @@ from jaxwhale.api.result import Result, announced, common
 from jaxwhale.api.sample import Posterior, outdated, points_of
 from jaxwhale.errors import InputError
 from jaxwhale.io.export import number_key
+from jaxwhale.io.study.recipe import from_series
 from jaxwhale.limits import require_seed
 from jaxwhale.numerics.workers import progress
 
@@ -99,18 +100,10 @@ def checked_catches(model: Model, catch: Any) -> dict[Label, np.ndarray]:
 
 
 def _without_pandas(catch: Any, past: range, future: range) -> Any:
-    """A Series is a catch by year if its index holds years. Otherwise it lists catches."""
     if isinstance(catch, pd.DataFrame):
         raise InputError("catch: give one column of this table, by year, as in table.set_index('year')['catch'].")
     if isinstance(catch, pd.Series):
-        if isinstance(catch.index, pd.DatetimeIndex | pd.PeriodIndex):
-            catch = catch.set_axis(catch.index.year)
-        years = range(past[0], future[-1] + 2)
-        if catch.index.equals(pd.RangeIndex(len(catch))) or not any(label in years for label in catch.index):
-            return catch.tolist()
-        if not catch.index.is_unique:
-            raise InputError("catch: a year appears twice in this Series.")
-        return catch.to_dict()
+        return from_series(catch, range(past[0], future[-1] + 2))
     if isinstance(catch, Mapping):
         return {key: _without_pandas(entry, past, future) for key, entry in catch.items()}
     return [_without_pandas(entry, past, future) for entry in catch] if isinstance(catch, list | tuple) else catch

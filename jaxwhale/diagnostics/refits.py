@@ -11,6 +11,7 @@ from jaxwhale.inference.maximum_likelihood import Estimate, Optimum, best_of, es
 from jaxwhale.inference.replicates import replicate_key, simulate
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.workers import progress, spread
+from jaxwhale.observations.base import LEAST_FOR_SIGMA
 
 _JITTER = 0.5  # standard deviation in the optimiser's coordinates, roughly that of the log
 
@@ -34,11 +35,15 @@ def _refit(model: Assessment, theta: np.ndarray) -> Estimate:
     return estimate_at(model, optimum)
 
 
+def _rows_up_to(model: Assessment, year: int) -> float:
+    return sum(o.mask_up_to(year).sum() for o in model.observations)
+
+
 def peel(model: Assessment, theta: np.ndarray, count: int) -> list[Peel]:
     """Hold out the last year of data, then the last two, and so on, while as many rows as parameters remain."""
     rows = np.concatenate([np.zeros(0, int), *(np.asarray(o.years) for o in model.observations)])
     years = np.unique(rows)[::-1].tolist()
-    cuts = [(last, held) for held, last in pairwise(years[: count + 1]) if (rows <= last).sum() >= len(theta)]
+    cuts = [(last, held) for held, last in pairwise(years[: count + 1]) if _rows_up_to(model, last) >= len(theta)]
     estimates = spread(_refit, ((model.up_to(last), theta) for last, _ in cuts))
     return [Peel(last, held, estimate) for (last, held), estimate in zip(cuts, estimates, strict=True)]
 
@@ -50,7 +55,8 @@ def hindcast_errors(model: Assessment, peels: list[Peel]) -> dict[tuple[str, str
         for series in series_of(model, estimate.description):
             scale = np.log if series.lognormal else np.asarray
             observed, predicted, seen = scale(series.observed), scale(series.predicted), series.years <= last_year
-            for row in np.flatnonzero((series.years == next_year) & seen.any()):
+            fitted = seen.sum() >= (LEAST_FOR_SIGMA if series.own_scale else 1)
+            for row in np.flatnonzero((series.years == next_year) & fitted):
                 pair = abs(observed[row] - predicted[row]), abs(observed[row] - observed[seen][-1])
                 errors[series.observation, series.label].append(pair)
     return errors

@@ -177,7 +177,8 @@ def _judge_replicates(test: DevianceTest, grid: list[GridPoint], name: str) -> t
         else:
             cautions.append(text)
     if impossible:
-        cautions.append(f"{impossible:,} replicates crash at the {name} under test. Their deviance counts as infinite.")
+        counted = "as zero, against that value" if test.model.effect_count else "as infinite"
+        cautions.append(f"{impossible:,} replicates crash at the {name} under test. Their deviance counts {counted}.")
     if crashing := [_number(point.value) for point in grid if not point.held.feasible]:
         cautions.append(f"The real catches crash the stock, or a limit is broken, at {name} = {'; '.join(crashing)}.")
     if stalled := [_number(point.value) for point in grid if point.held.feasible and not point.held.converged]:

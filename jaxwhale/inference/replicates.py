@@ -1,6 +1,8 @@
 """Simulate data at a tested value and refit, for the distribution of the deviance."""
 
+from dataclasses import replace
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +21,7 @@ from jaxwhale.numerics.workers import call_compiled
 REAL_DATA = -1  # in place of a replicate's number
 _BATCH = 50
 _RETRIES = 2
+_MOST_REDRAWS = 200
 _BARRIER = 1e-3  # adds about 0.01 to an NLL whose optimum lies on the edge of a crash
 
 
@@ -35,13 +38,25 @@ class Hypothesis(NamedTuple):
     estimate: np.ndarray  # the free fit to the real data: one more start
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="surviving")
 def simulate(
-    model: Assessment, key: Array, theta: Array, closed_forms: dict[str, Array]
+    model: Assessment, key: Array, theta: Array, closed_forms: dict[str, Array], surviving: bool = True
 ) -> tuple[tuple[Array, ...], Array]:
-    """One data set, with new process errors, and whether its stock crashed."""
+    """One data set, with new process errors, and whether its stock crashed.
+
+    The real stock survived its catches. So with `surviving`, errors that would crash it are drawn again.
+    """
     effect_key, data_key = jax.random.split(key)
     effects = jax.random.normal(effect_key, (model.effect_count,))
+    if surviving and model.effect_count:
+
+        def crashes(state: tuple[Array, Array]) -> Array:
+            return (state[0] < _MOST_REDRAWS) & ~model.evaluate(theta, state[1]).possible
+
+        def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] + 1, jax.random.normal(jax.random.fold_in(effect_key, state[0]), effects.shape)
+
+        effects = lax.while_loop(crashes, redraw, (jnp.array(0), effects))[1]
     values, miss = model.solve(theta, effects)
     data, crashed = model.simulate(data_key, closed_forms | values, effects)
     return data, crashed | (miss > 0)
@@ -91,12 +106,16 @@ def _fit_batch(
         key = replicate_key(seed, jnp.maximum(number, 0))
         data, crashed = simulate(model, key, hypothesis.theta, hypothesis.closed_forms)
         real = number == REAL_DATA
-        replicate = model.with_data(select(real, tuple(o.observed for o in model.observations), data))
-        if line_search.applies(model, position):
-            pair = line_search.fit_pair(replicate, position, jnp.asarray(hypothesis.theta), effort)
-        else:
-            pair = _fit_pair_locally(replicate, position, hypothesis, key, effort)
-        return pair._replace(held_nll=jnp.where(crashed & ~real, jnp.inf, pair.held_nll))
+        replicate = model.with_data(data)
+        replicate = replace(model, observations=select(real, model.observations, replicate.observations))
+
+        def fitted() -> Pair:
+            if line_search.applies(model, position):
+                return line_search.fit_pair(replicate, position, jnp.asarray(hypothesis.theta), effort)
+            return _fit_pair_locally(replicate, position, hypothesis, key, effort)
+
+        theta, never = jnp.asarray(hypothesis.theta), jnp.array(jnp.inf)
+        return lax.cond(crashed & ~real, lambda: Pair(theta, never, theta, never, jnp.array(False)), fitted)
 
     def fill(i: Array, pairs: Pair) -> Pair:
         return Pair(*(column.at[i].set(entry) for column, entry in zip(pairs, one(numbers[i]), strict=True)))
@@ -135,7 +154,12 @@ def fit_replicates(
 def replicate_deviances(
     model: Assessment, position: int, hypothesis: Hypothesis, seed: int, numbers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Deviances and outcomes. The free fit includes the held one, so no deviance is negative."""
+    """Deviances and outcomes. The free fit includes the held one, so no deviance is negative.
+
+    Where the replicate's own catches are impossible, it speaks against the tested value as no real data could. But
+    where no process errors let the stock survive, the real stock's survival speaks against it.
+    """
+    impossible = 0.0 if model.effect_count else np.inf
     pairs, outcomes = fit_replicates(model, position, hypothesis, seed, numbers)
     with np.errstate(invalid="ignore"):
-        return np.where(outcomes == Outcome.IMPOSSIBLE, np.inf, 2 * (pairs.held_nll - pairs.free_nll)), outcomes
+        return np.where(outcomes == Outcome.IMPOSSIBLE, impossible, 2 * (pairs.held_nll - pairs.free_nll)), outcomes

@@ -203,7 +203,7 @@ class Assessment:
 
     def up_to(self, year: int) -> "Assessment":
         """With later observations held out. Only masks change, so nothing compiles again."""
-        masks = [(jax.device_get(o.years) <= year) * jax.device_get(o.used) for o in self.observations]
+        masks = [o.mask_up_to(year) for o in jax.device_get(self.observations)]
         pairs = zip(self.observations, masks, strict=True)
         return replace(self, observations=tuple(replace(o, used=jax.device_put(mask)) for o, mask in pairs))
 

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxwhale.dynamics.base import Trajectory
+from jaxwhale.numerics.values import TINY
 
 NEED_A_YEAR = ("abundance", "depletion", "replacement_yield", "growth_rate", "q1")
 OVER_ALL_YEARS = ("minimum", "minimum_depletion", "maximum", "unfished")
 OF_ANY_SERIES = ("abundance", "minimum", "maximum")  # these also take a yearly rate as their component
+_HARVEST_RATES = ("harvest_female", "harvest_male")
 _Q1_SHARE_OF_MSY = 0.9
 
 
@@ -47,11 +49,11 @@ def _measure(quantity: Quantity, trajectory: Trajectory, unfished: dict[str, Arr
     if kind == "unfished":
         return level()
     if quantity.year is None:
-        path = (trajectory.series[component] * areas[None, :]).sum(1)
+        path = _over_areas(trajectory, component, areas)
         return path.max() if kind == "maximum" else path.min() / (level() if kind == "minimum_depletion" else 1)
 
     def in_year(year: int) -> Array:
-        return (trajectory.series[component][year - trajectory.first_year] * areas).sum()
+        return _over_areas(trajectory, component, areas)[year - trajectory.first_year]
 
     now = in_year(quantity.year)
     if kind == "abundance":
@@ -63,6 +65,15 @@ def _measure(quantity: Quantity, trajectory: Trajectory, unfished: dict[str, Arr
     rested = trajectory.dynamics.step(trajectory.rates, state, jnp.zeros_like(trajectory.catches[0])).state
     increase = (trajectory.dynamics.abundance(trajectory.rates, rested)[component] * areas).sum() - now
     return increase if kind == "replacement_yield" else increase / now
+
+
+def _over_areas(trajectory: Trajectory, component: str, areas: np.ndarray) -> Array:
+    """By year. Whales add up; harvest rates are averaged by the recruited whales that they apply to."""
+    series, weights = trajectory.series[component], jnp.asarray(areas[None, :])
+    if component in _HARVEST_RATES and areas.sum() > 1 and "recruited_male" in trajectory.series:
+        weights = weights * trajectory.series[component.replace("harvest", "recruited")]
+        weights = weights / (weights.sum(1, keepdims=True) + TINY)
+    return (series * weights).sum(1)
 
 
 def _q1(trajectory: Trajectory, year: int, unfished: dict[str, Array], points: dict[str, Array]) -> Array:

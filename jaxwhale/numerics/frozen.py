@@ -86,6 +86,12 @@ class Frozen:
         return _Trace(names, read, evaluate, jax.tree.structure(outputs))
 
     @property
+    def fingerprint(self) -> str:
+        """Of its first use by each view, which are those of the build."""
+        first = {key.split()[0]: digest for key, (_, digest) in reversed(self.fingerprints.items())}
+        return " ".join(first[view] for view in sorted(first))
+
+    @property
     def _name(self) -> str:
         return getattr(self.__wrapped__, "__name__", type(self.__wrapped__).__name__)
 
@@ -103,7 +109,7 @@ class Frozen:
         return hash(self._name)
 
     def __repr__(self) -> str:
-        return f"<{self._name} {' '.join(fingerprint for _, fingerprint in self.fingerprints.values())}>"
+        return f"<{self._name} {self.fingerprint}>"
 
 
 def _unchanged(result: Any) -> Any:

@@ -12,6 +12,8 @@ from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.values import Setting, Values
 from jaxwhale.observations.noise import Noise
 
+LEAST_FOR_SIGMA = 3  # rows
+
 
 @pytree
 class Observation:
@@ -70,6 +72,12 @@ class Observation:
     def scatter(self, trajectory: Trajectory, values: Values) -> Noise:
         """The distribution that the rows at hand are taken to follow."""
         return self.noise(trajectory, values).sharpened(self.sharpness)
+
+    def mask_up_to(self, year: int) -> np.ndarray:
+        """A series goes whole if so few rows remain that the stock could pass through them and its sigma vanish."""
+        kept = (np.asarray(self.years) <= year) * np.asarray(self.used)
+        least = LEAST_FOR_SIGMA if self.estimated_variances else 0
+        return kept * (np.bincount(self.series, kept) >= np.minimum(least, np.bincount(self.series)))[self.series]
 
     def simulated(self, rows: Array) -> Self:
         """With simulated rows in place of the real ones."""

@@ -47,7 +47,8 @@ def check_references(study: StudySection, names: list[str], closed_forms: list[s
     for i, name in enumerate(closed_forms):
         if name in (*names, *closed_forms[:i]):
             cause = (
-                f"'{name}' is estimated in closed form, and the name is taken. Set it in its section, or rename one."
+                f"'{name}' is estimated in closed form, and the name is taken. Set it in its section, or "
+                "rename one: a `series` column names a table's series."
             )
             reading.problems.append(reading.message("observations", cause))
     mentions = {"limits": (study.limits, names), "run.profile": (study.run.profile, names)}

@@ -42,8 +42,17 @@ def outline(scenario: Scenario) -> dict[str, Any]:
 
 
 def digest(scenario: Scenario) -> str:
+    """With a user's functions it changes with the version of JAX."""
     decisive = {key: section for key, section in outline(scenario).items() if key != "derived"}
-    return hashlib.sha256(json.dumps(decisive, sort_keys=True).encode()).hexdigest()
+    settings = jax.tree.leaves([scenario.recipe.settings.get(key) for key in ("dynamics", "observations")])
+    functions = [repr(leaf) for leaf in settings if isinstance(leaf, Frozen)]
+    return hashlib.sha256(json.dumps([decisive, functions], sort_keys=True).encode()).hexdigest()
+
+
+def of_another_model(provenance: Mapping[str, Any], expected: str | None, versions: Mapping[str, str]) -> bool:
+    """Whether a result's digest is known to differ from one that was made with these versions."""
+    comparable = all(provenance["versions"].get(key) == versions.get(key) for key in ("jax", "jaxwhale"))
+    return comparable and expected is not None and provenance.get("model", expected) != expected
 
 
 def identity(scenario: Scenario) -> dict[str, Any]:

@@ -175,6 +175,11 @@ class IndexSection(AbundanceSection):
         # The table's own areas keep a q each, also where `area` overrides them.
         places = table.columns.get("area", areas)
         labels = table.columns.get("series", places if len(set(places)) > 1 else np.full(len(table), name, object))
+        if self.q is None and (spanning := sorted({s for s in labels if len(set(places[labels == s])) > 1})):
+            context.warnings.append(
+                f"{table.name}: the series {', '.join(spanning)} lies in several areas, which therefore share one q. "
+                "For a q each, give each area a series of its own."
+            )
         rows = self.rows(name, labels, table["year"], table["value"])
         settings = self.abundance(rows, areas, table, self.q, context)
         if self.covariance is not None:

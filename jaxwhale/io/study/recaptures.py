@@ -35,6 +35,12 @@ class TagsSection(ObservationSection):
         areas = context.dynamics.areas
         if not isinstance(context.dynamics, AgeStructured):
             raise context.reading.error(f"observations.{name}", "tags need dynamics of kind 'age-structured'.")
+        cell_labels = {*SEX_LABELS, *map(label_key, areas)}
+        if skipped := [
+            h for h in map(str, self.skip_columns) if label_key(h) in cell_labels or h.strip()[:4].isdigit()
+        ]:
+            cause = f"the recaptures under '{skipped[0]}' would count as zeros. Choose with 'years' or 'where' instead."
+            raise context.reading.error(f"observations.{name}.skip_columns", cause)
         released, recaptured = self._tables(context)
 
         def area_of(table: Table, column: str) -> np.ndarray:
@@ -110,7 +116,9 @@ class TagsSection(ObservationSection):
         headers = {fold_header(str(self.columns.get(column, column))): column for column in _CELL_COLUMNS}
         headers |= {fold_header(column): column for column in _CELL_COLUMNS}
         return {
-            headers[fold_header(name)]: [label_key(str(value)) for value in listed(values)]
+            headers[fold_header(name)]: [
+                label_key(f"{value:g}" if isinstance(value, float) else str(value)) for value in listed(values)
+            ]
             for name, values in self.where.items()
             if fold_header(name) in headers
         }
@@ -137,9 +145,9 @@ class TagsSection(ObservationSection):
                 f"{recaptured.name}: recaptures in rows that are left out count as not found. To leave years, a sex or "
                 "an area out of the fit, use 'years', or 'where' on those columns."
             )
-        if self.releases.years is not None and any("left out by 'years'" in note for note in released.notes):
+        if self.releases.skip_rows or any("left out" in note for note in released.notes):
             cautions.append(
-                f"{released.name}: some releases are left out by 'years'. {recaptured.name} must then hold no "
+                f"{released.name}: some releases are left out. {recaptured.name} must then hold no "
                 "recapture of those marks, or the stock will seem too small."
             )
         return cautions

@@ -1,11 +1,14 @@
 """The description that a model is made from, and that a saved result carries."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jaxwhale.errors import InputError
 from jaxwhale.io.study.merging import FORMAT
 from jaxwhale.numerics.frozen import Frozen
 
@@ -40,4 +43,18 @@ def captured(settings: Any) -> Any:
         }
     if isinstance(settings, list | tuple):
         return (list if isinstance(settings, list) else tuple)(map(captured, settings))
+    if isinstance(settings, pd.Series):
+        return from_series(settings, range(1000, 10_000))
     return settings.copy() if isinstance(settings, np.ndarray) else settings
+
+
+def from_series(series: pd.Series, years: range) -> dict[Any, Any] | list[Any]:
+    """By year if its index holds any of `years`, as numbers, dates or text. Otherwise its values."""
+    if isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex):
+        series = series.set_axis(series.index.year)
+    leading = (re.match(r"\s*(-?\d+)", str(label)) for label in series.index)
+    if series.index.equals(pd.RangeIndex(len(series))) or not any(m and int(m[1]) in years for m in leading):
+        return series.tolist()
+    if not series.index.is_unique:
+        raise InputError(f"The year {series.index[series.index.duplicated()][0]} appears twice in a Series.")
+    return series.to_dict()

@@ -11,6 +11,8 @@ from jaxwhale.io.study.fields import Number, Section, exactly_one
 from jaxwhale.io.study.observations import YEAR, ObservationSection
 from jaxwhale.io.study.sources import Context, positions, refuse_rows, rows_of
 from jaxwhale.io.tables import Column, Table
+from jaxwhale.io.tables.filters import listed
+from jaxwhale.io.tables.spelling import fold_header
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.selectivity import Constant, Linear, Redistributing, Selectivity
 from jaxwhale.observations.sex_ratio import SexRatio
@@ -96,24 +98,39 @@ class SexRatioSection(ObservationSection):
 
     def _fitted_years(self, context: Context) -> np.ndarray:
         years, (first, last) = np.arange(context.years[0], context.years[1] + 1), self.years or context.years
-        return (first <= years) & (years <= last)
+        chosen = [listed(self.where[key]) for key in self._year_filters()]
+        picked = [
+            [any(str(value) in (f"{year}", f"{year}.0") for value in values) for year in years] for values in chosen
+        ]
+        return (first <= years) & (years <= last) & np.array(picked, bool).reshape(-1, len(years)).all(0)
+
+    def _year_filters(self) -> list[str]:
+        """The keys of `where` that choose calendar years."""
+        headers = {fold_header(str(header)) for header in ("year", self.columns.get("year", "year"))}
+        return [key for key in self.where if fold_header(key) in headers and self.season_year is None]
 
     def _read(self, columns: list[Column], context: Context, place: str) -> Table:
-        """`years` leaves samples out of the fit. Their catches stay, unless other tables cover those years."""
-        if self.years is None or self._fitted_years(context).all():
+        """Choosing years leaves samples out of the fit. Their catches stay, unless other tables hold them."""
+        where = {key: values for key, values in self.where.items() if key not in self._year_filters()}
+        if self.skip_rows or where:
+            context.warnings.append(
+                f"{place}: the catches in rows that 'where' or 'skip_rows' leave out are not taken."
+            )
+        if self._fitted_years(context).all():
             return context.read(self, columns, _KEY)
         try:
-            whole = context.read(self.model_copy(update={"years": context.years}), columns, _KEY)
+            whole = context.read(self.model_copy(update={"years": context.years, "where": where}), columns, _KEY)
         except InputError:
-            context.warnings.append(f"{place}: the catches in the rows that 'years' leaves out are not taken.")
+            context.warnings.append(f"{place}: the catches in the years that are left out are not taken.")
             return context.read(self, columns, _KEY)
         outside = ~self._fitted_years(context)[whole["year"] - context.years[0]]
         caught = whole["year"][outside & (whole["catch"] > 0)]
         if not len(caught):
             return rows_of(whole, ~outside)
-        whales = f"{place}: the {whole['catch'][outside].sum():,.10g} whales in the rows that 'years' leaves out"
-        if context.recorded[caught - context.years[0]].any():
-            context.warnings.append(f"{whales} are not taken, since other tables have catches in those years.")
+        whales = f"{place}: the {whole['catch'][outside].sum():,.10g} whales in the years that are left out"
+        # A little bycatch in another table is no second record of this fishery.
+        if context.recorded[np.unique(caught) - context.years[0]].sum() > whole["catch"][outside].sum() / 2:
+            context.warnings.append(f"{whales} are not taken, since other tables have about as many in those years.")
             return rows_of(whole, ~outside)
         context.warnings.append(f"{whales} are still taken from the stock. Only their samples are not fitted.")
         return whole
