@@ -213,7 +213,9 @@ class Trial:
             yield _true("a weight that cannot be simulated is named", any("weight" in text for text in ours.problems))
         elif self.study.has("process error"):
             typical = np.nanmedian(ours.deviances) < 2.7  # as in a chi-squared, but for 1 in 100,000
-            yield _true("deviances are of the usual size", typical and ours.grid["impossible"].sum() == 0, ours.grid)
+            # A replicate's fitted path can break a limit that its true path kept.
+            possible = self.study.has("limits") or not ours.grid["impossible"].any()
+            yield _true("deviances are of the usual size", typical and possible, ours.grid)
         elif self.fit.trusted:
             theirs = jw.bounds(self.twin, self.tested, at=[at * unit], replicates=20)
             yield _same("rewritten: observed deviance", ours.grid["observed"], theirs.grid["observed"], 1e-3, 1e-3)

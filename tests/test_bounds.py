@@ -61,6 +61,15 @@ def test_replicates_with_process_error_are_of_stocks_that_survive():
     assert np.isnan(jax.vmap(lambda key: model.simulate(theta, key)["surveys"][0])(keys)).mean() > 0.4
 
 
+@pytest.mark.slow
+def test_a_value_at_which_no_stock_survives_is_rejected():
+    catches = {"last": {"table": pd.DataFrame({"year": [9], "catch": [1100]})}}
+    model = conjugate.model(K={"bounds": [10, 1e5]}, catches=catches, process_error={"sigma": 0.1})
+    hypothesis = replicates.Hypothesis(np.array([100.0]), {}, np.array([1200.0]))
+    deviances, outcomes = replicates.replicate_deviances(model._assessment, 0, hypothesis, 0, np.arange(3))
+    assert (deviances.tolist(), set(outcomes)) == ([0, 0, 0], {replicates.Outcome.IMPOSSIBLE})
+
+
 def test_too_few_replicates_leave_the_monte_carlo_interval_open(fit):
     bounds = jw.bounds(fit, replicates=100)
     assert np.isnan(bounds.intervals[0.025]["K"][0])

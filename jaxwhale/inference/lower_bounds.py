@@ -177,8 +177,11 @@ def _judge_replicates(test: DevianceTest, grid: list[GridPoint], name: str) -> t
         else:
             cautions.append(text)
     if impossible:
-        counted = "as zero, against that value" if test.model.effect_count else "as infinite"
-        cautions.append(f"{impossible:,} replicates crash at the {name} under test. Their deviance counts {counted}.")
+        exception = ", or as zero if no process errors let the stock survive" * bool(test.model.effect_count)
+        cautions.append(
+            f"{impossible:,} replicates crash or break a limit at the {name} under test. Their deviance counts as "
+            f"infinite{exception}."
+        )
     if crashing := [_number(point.value) for point in grid if not point.held.feasible]:
         cautions.append(f"The real catches crash the stock, or a limit is broken, at {name} = {'; '.join(crashing)}.")
     if stalled := [_number(point.value) for point in grid if point.held.feasible and not point.held.converged]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxwhale.inference import line_search
 from jaxwhale.inference.line_search import Pair
 from jaxwhale.inference.maximum_likelihood import optimise
-from jaxwhale.model.assessment import Assessment
+from jaxwhale.model.assessment import Assessment, Status
 from jaxwhale.numerics.compiling import compiled
 from jaxwhale.numerics.pytree import select
 from jaxwhale.numerics.workers import call_compiled
@@ -22,6 +22,7 @@ REAL_DATA = -1  # in place of a replicate's number
 _BATCH = 50
 _RETRIES = 2
 _MOST_REDRAWS = 200
+_NO_SURVIVOR = -np.inf  # in place of an NLL
 _BARRIER = 1e-3  # adds about 0.01 to an NLL whose optimum lies on the edge of a crash
 
 
@@ -44,19 +45,19 @@ def simulate(
 ) -> tuple[tuple[Array, ...], Array]:
     """One data set, with new process errors, and whether its stock crashed.
 
-    The real stock survived its catches. So with `surviving`, errors that would crash it are drawn again.
+    The real stock survived its catches. So with `surviving`, errors that would crash it or break a limit are drawn again.
     """
     effect_key, data_key = jax.random.split(key)
     effects = jax.random.normal(effect_key, (model.effect_count,))
     if surviving and model.effect_count:
 
-        def crashes(state: tuple[Array, Array]) -> Array:
-            return (state[0] < _MOST_REDRAWS) & ~model.evaluate(theta, state[1]).possible
+        def impossible(state: tuple[Array, Array]) -> Array:
+            return (state[0] < _MOST_REDRAWS) & (model.evaluate(theta, state[1]).status != Status.VALID)
 
         def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
             return state[0] + 1, jax.random.normal(jax.random.fold_in(effect_key, state[0]), effects.shape)
 
-        effects = lax.while_loop(crashes, redraw, (jnp.array(0), effects))[1]
+        effects = lax.while_loop(impossible, redraw, (jnp.array(0), effects))[1]
     values, miss = model.solve(theta, effects)
     data, crashed = model.simulate(data_key, closed_forms | values, effects)
     return data, crashed | (miss > 0)
@@ -114,7 +115,7 @@ def _fit_batch(
                 return line_search.fit_pair(replicate, position, jnp.asarray(hypothesis.theta), effort)
             return _fit_pair_locally(replicate, position, hypothesis, key, effort)
 
-        theta, never = jnp.asarray(hypothesis.theta), jnp.array(jnp.inf)
+        theta, never = jnp.asarray(hypothesis.theta), jnp.array(_NO_SURVIVOR if model.effect_count else jnp.inf)
         return lax.cond(crashed & ~real, lambda: Pair(theta, never, theta, never, jnp.array(False)), fitted)
 
     def fill(i: Array, pairs: Pair) -> Pair:
@@ -156,10 +157,10 @@ def replicate_deviances(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Deviances and outcomes. The free fit includes the held one, so no deviance is negative.
 
-    Where the replicate's own catches are impossible, it speaks against the tested value as no real data could. But
-    where no process errors let the stock survive, the real stock's survival speaks against it.
+    A replicate for which the tested value is impossible has an infinite one. But where no process errors let the
+    stock survive, the real stock's survival speaks against that value, so there the deviance is zero.
     """
-    impossible = 0.0 if model.effect_count else np.inf
     pairs, outcomes = fit_replicates(model, position, hypothesis, seed, numbers)
+    impossible = np.where(pairs.held_nll == _NO_SURVIVOR, 0.0, np.inf)
     with np.errstate(invalid="ignore"):
         return np.where(outcomes == Outcome.IMPOSSIBLE, impossible, 2 * (pairs.held_nll - pairs.free_nll)), outcomes

@@ -128,9 +128,13 @@ class SexRatioSection(ObservationSection):
         if not len(caught):
             return rows_of(whole, ~outside)
         whales = f"{place}: the {whole['catch'][outside].sum():,.10g} whales in the years that are left out"
-        # A little bycatch in another table is no second record of this fishery.
-        if context.recorded[np.unique(caught) - context.years[0]].sum() > whole["catch"][outside].sum() / 2:
-            context.warnings.append(f"{whales} are not taken, since other tables have about as many in those years.")
+        # Bycatch, or a fishery that works in the other years too, is no second record of these catches.
+        others, kept = context.recorded.sum((1, 2)), np.unique(whole["year"][~outside]) - context.years[0]
+        surplus = others[np.unique(caught) - context.years[0]] - (others[kept].mean() if len(kept) else 0)
+        if surplus.sum() > whole["catch"][outside].sum() / 2:
+            context.warnings.append(
+                f"{whales} are not taken, since other tables have about as many more in those years."
+            )
             return rows_of(whole, ~outside)
         context.warnings.append(f"{whales} are still taken from the stock. Only their samples are not fitted.")
         return whole
