@@ -73,10 +73,10 @@ def test_years_on_a_sex_ratio_keep_its_catches_unless_another_table_has_them(key
     assert sexed(early, **keys).catches["catch"].sum() == pytest.approx(1200)
     bycatch = {"nets": {"table": pd.DataFrame({"year": [1], "catch": 1}), "female_share": 0.5}}
     assert sexed(bycatch, **keys).catches["catch"].sum() == pytest.approx(1201)
+    pelagic = {"ships": {"table": pd.DataFrame({"year": range(1, 7), "catch": 150}), "female_share": 0.5}}
+    assert sexed(pelagic, **keys).catches["catch"].sum() == pytest.approx(2100)
 
 
 def test_a_column_of_recaptures_cannot_be_skipped_into_zeros():
     with pytest.raises(jw.InputError, match="under 'M' would count as zeros"):
         tagged(table=pd.DataFrame({"year": [2, 3], "F": [3, 4], "M": [2, 5]}), skip_columns=["M"])
-    pelagic = {"ships": {"table": pd.DataFrame({"year": range(1, 7), "catch": 150}), "female_share": 0.5}}
-    assert sexed(pelagic, **keys).catches["catch"].sum() == pytest.approx(2100)

@@ -45,7 +45,7 @@ def simulate(
 ) -> tuple[tuple[Array, ...], Array]:
     """One data set, with new process errors, and whether its stock crashed.
 
-    The real stock survived its catches. So with `surviving`, errors that would crash it or break a limit are drawn again.
+    The real stock survived its catches. With `surviving`, errors that crash it or break a limit are drawn again.
     """
     effect_key, data_key = jax.random.split(key)
     effects = jax.random.normal(effect_key, (model.effect_count,))
