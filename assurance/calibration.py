@@ -23,7 +23,8 @@ from jaxwhale.inference.describe import describe_draws_briefly
 from jaxwhale.inference.fit_verdict import judge_fit
 from jaxwhale.inference.maximum_likelihood import best_estimate
 from jaxwhale.inference.profile import Profiler, judge_profile
-from jaxwhale.inference.replicates import Hypothesis, unsimulated
+from jaxwhale.inference.replicates import Hypothesis
+from jaxwhale.inference.simulation import unsimulated
 from jaxwhale.model.assessment import Assessment
 
 _EFFORT = sampling.Effort(1200, 400, 20_000, 4, 200, 0.85, "auto")

@@ -17,7 +17,7 @@ import jaxwhale as jw
 from assurance.studies import CUT, FIRST, LAST, MULTIPLIER, PROJECTED_FROM, SCALE, TARGET_YEAR, Study
 from jaxwhale.api.model import scenario_of
 from jaxwhale.api.sample import points_of
-from jaxwhale.numerics.compiling import compiled
+from jaxwhale.numerics.compiling import Compiled
 
 REWRITTEN = ("variance", "dropped", "scaled", "multiplied", "constant", "built-in")
 _IN_WHALES = ("K", "N_target", "Nmin", "surplus")
@@ -59,8 +59,8 @@ def _same_posterior(check: str, one: jw.Posterior, other: jw.Posterior, names: l
     return _if_trusted(_true(check, max(gaps.values()) < _MONTE_CARLO, gaps), one, other)
 
 
-_components = compiled(lambda model, theta, effects: model.evaluate(theta, effects).components, optimisation=0)
-_abundance = compiled(
+_components = Compiled(lambda model, theta, effects: model.evaluate(theta, effects).components, optimisation=0)
+_abundance = Compiled(
     lambda model, *points: jax.lax.map(lambda row: model.run(*row).series["total"].sum(1), points), optimisation=0
 )
 

@@ -2,16 +2,13 @@
 
 import argparse
 import json
-import os
-import platform
 import sys
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import ROOT
+from benchmarks.measure import ROOT, machine
 from benchmarks.races import DisagreementError, MissingPeerError, Races, Side
 
 TARGETS = {"gradient": 4, "gradient_lean_peer": 1, "fit": 2, "first_fit": 8, "nuts": 2, "sir": 3, "bootstrap": 20}
@@ -44,9 +41,8 @@ def main() -> int:
         parser.error(f"unknown benchmark: {', '.join(unknown)}")
     options.build.mkdir(parents=True, exist_ok=True)
     races, out = Races(options.build.resolve(), options.repeats), sys.stderr if options.json else sys.stdout
-    machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {version('jax')}"
-    report: dict[str, Any] = {"machine": machine, "ratios": {}, "details": {}, "missing": {}, "disagreements": {}}
-    print(machine, file=out)
+    report: dict[str, Any] = {"machine": machine(), "ratios": {}, "details": {}, "missing": {}, "disagreements": {}}
+    print(report["machine"], file=out)
     for name in options.names or TARGETS:
         try:
             race = getattr(races, name)()

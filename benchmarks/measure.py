@@ -1,11 +1,13 @@
 """Run one side of a benchmark in a process of its own, and time things inside it."""
 
 import os
+import platform
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -23,6 +25,16 @@ def run_process(*command: object) -> Lines:
     busy = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
     lines = {"wall_s": [wall], "cores": [busy / wall]}
     return lines | {name: list(map(float, values)) for name, *values in map(str.split, done.stdout.splitlines())}
+
+
+def machine() -> str:
+    """The device is asked for in a process of its own, because JAX would hold on to most of a GPU's memory."""
+    asking = [sys.executable, "-c", "import jax; print(*(device.device_kind for device in jax.devices()), sep=', ')"]
+    devices, info = subprocess.check_output(asking, text=True).strip(), Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    cpu = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)}
+    name = f"{cpu['model name']} (family {cpu.get('cpu family')})" if "model name" in cpu else platform.machine()
+    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {version('jax')} on {devices}"
 
 
 def run_ours(module: str, *arguments: object) -> Lines:

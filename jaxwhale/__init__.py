@@ -23,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from jaxwhale.api.project import Projection, project
     from jaxwhale.api.sample import Posterior, sample
     from jaxwhale.api.saved import load_result
+    from jaxwhale.numerics.batch_mode import batching
     from jaxwhale.report.run import Report, run
 
 # Imported on first use, so that the command line starts without JAX.
@@ -37,6 +38,7 @@ _HOMES = {
     "api.project": ("Projection", "project"),
     "api.sample": ("Posterior", "sample"),
     "api.saved": ("load_result",),
+    "numerics.batch_mode": ("batching",),
     "report.run": ("Report", "run"),
 }
 
@@ -55,6 +57,7 @@ __all__ = [
     "Report",
     "UntrustedWarning",
     "__version__",
+    "batching",
     "bounds",
     "build",
     "compare",

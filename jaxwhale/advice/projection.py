@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxwhale.advice.objectives import Objective
 from jaxwhale.advice.schedules import Label
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.points import Points
 from jaxwhale.model.quantities import Quantity, measure
-from jaxwhale.numerics.compiling import compiled
+from jaxwhale.numerics.batches import run_batch
+from jaxwhale.numerics.jobs import Job
+from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.values import Setting, Values
-from jaxwhale.numerics.workers import map_rows
 
 
 class Horizon(NamedTuple):
@@ -49,22 +49,20 @@ class Projected(NamedTuple):
     crashed: np.ndarray
 
 
-def _project_rows(model: Assessment, horizon: Horizon, landed: Array, rows: Points) -> Projected:
-    """`landed` is [year, sex, ground]."""
-    past = horizon.first_year - model.first_year
-    afterwards = jnp.zeros((1 + max(model.last_year - horizon.last_year, 0), *landed.shape[1:]))
+@pytree
+class _Projections(Job):
+    model: Assessment
+    horizon: Horizon = static()
+    landed: np.ndarray  # [year, sex, ground]
 
-    def one(row: tuple[dict[str, Array], Array]) -> Projected:
-        values, effects = row
+    def one(self, item: Points) -> Projected:
+        model, horizon, landed, values = self.model, self.horizon, self.landed, item.values
+        past = horizon.first_year - model.first_year
+        afterwards = jnp.zeros((1 + max(model.last_year - horizon.last_year, 0), *landed.shape[1:]))
         catches = [model.removals(values)[:past], horizon.factor(values) * landed, afterwards]
-        trajectory = model.run_catches(values, effects, jnp.concatenate(catches))
+        trajectory = model.run_catches(values, jnp.asarray(item.effects), jnp.concatenate(catches))
         abundance = trajectory.series[model.dynamics.main_component][past : past + len(landed) + 1]
         return Projected._make((abundance, measure(dict(horizon.derived), trajectory), trajectory.shortfall > 0))
-
-    return lax.map(one, rows)
-
-
-project_rows = compiled(_project_rows, "horizon", optimisation=1)
 
 
 def project_draws(model: Assessment, horizon: Horizon, landed: np.ndarray, points: Points, seed: int) -> Projected:
@@ -74,7 +72,7 @@ def project_draws(model: Assessment, horizon: Horizon, landed: np.ndarray, point
             (len(points.effects), max(horizon.last_year - model.last_year, 0))
         )
         points = points._replace(effects=np.hstack([points.effects, more]))
-    return map_rows(project_rows, (model, horizon, landed), points, 250)
+    return run_batch(_Projections(model=model, horizon=horizon, landed=landed), points)
 
 
 def slips(model: Assessment, horizon: Horizon, values: Values) -> list[str]:

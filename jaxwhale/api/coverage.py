@@ -12,9 +12,11 @@ from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.inference.coverage import coverage_trial, shares_covered
-from jaxwhale.inference.replicates import Hypothesis, unsimulated
+from jaxwhale.inference.replicates import Hypothesis
+from jaxwhale.inference.simulation import unsimulated
 from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed
-from jaxwhale.numerics.workers import progress, spread
+from jaxwhale.numerics.batches import together
+from jaxwhale.numerics.workers import progress
 
 _LEVEL = 0.05
 
@@ -81,7 +83,7 @@ def coverage(
     )
     usable = []
     with progress("coverage", trials, "trials") as bar:
-        for trial in spread(coverage_trial, ((*shared, number) for number in range(trials)), client):
+        for trial in together(coverage_trial, ((*shared, number) for number in range(trials)), client):
             usable += [trial] * trial.usable
             bar.update()
     if not usable:

@@ -16,8 +16,8 @@ from jaxwhale.diagnostics import refits
 from jaxwhale.diagnostics.verdict import Circumstances, Finding, Learning, judge
 from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.inference.maximum_likelihood import SAME_NLL
-from jaxwhale.inference.replicates import unsimulated
 from jaxwhale.inference.sampling import usual_effort
+from jaxwhale.inference.simulation import unsimulated
 from jaxwhale.io.study.identity import differences, identity, of_another_model
 from jaxwhale.limits import MAX_REPLICATES, MAX_STARTS, MAX_YEARS, require_count, require_seed
 

@@ -14,10 +14,10 @@ from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference.fit_verdict import is_valid, judge_fit, named
+from jaxwhale.inference.local_fits import Optimum
 from jaxwhale.inference.maximum_likelihood import (
     SAME_NLL,
     Estimate,
-    Optimum,
     best_estimate,
     estimate_at,
     parameter_count,

@@ -17,9 +17,9 @@ from jax import Array
 
 from jaxwhale.api.display import as_html
 from jaxwhale.errors import InputError, UntrustedWarning, suggestion
-from jaxwhale.inference import replicates
+from jaxwhale.inference import simulation
+from jaxwhale.inference.local_fits import Start, fits_of
 from jaxwhale.inference.marginal import marginal
-from jaxwhale.inference.maximum_likelihood import optimise
 from jaxwhale.io.catalogue import STUDY_FILE, locate, read_toml
 from jaxwhale.io.study.assemble import assemble
 from jaxwhale.io.study.merging import check_format, scenario_names, scenario_settings
@@ -30,7 +30,7 @@ from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.compiling import as_one_kernel
 
 _marginal = jax.jit(marginal)
-_optimise = jax.jit(optimise)
+_optimise = jax.jit(lambda fits, start: fits.one(start))
 _quantities = jax.jit(lambda assessment, theta: assessment.quantities(marginal(assessment, theta).evaluation))
 
 
@@ -101,10 +101,10 @@ class Model:
 
     def simulate(self, values: Mapping[str, Any] | Any, key: Array) -> dict[str, Array]:
         """New data for each observation, in the order of the rows of `Fit.fitted`. NaN if the stock crashes."""
-        for problem in replicates.unsimulated(self._assessment):
+        for problem in simulation.unsimulated(self._assessment):
             warnings.warn(problem, UntrustedWarning, stacklevel=2)
         theta = self._vector(values)
-        data, crashed = replicates.simulate(
+        data, crashed = simulation.simulate(
             self._assessment, key, theta, _closed_forms(self._assessment, theta), surviving=False
         )
         return {
@@ -123,7 +123,9 @@ class Model:
             rows = (jnp.asarray(data.get(name, real), float) for name, real in known.items())
             pairs = zip(assessment.observations, rows, strict=True)
             assessment = replace(assessment, observations=tuple(replace(o, observed=seen) for o, seen in pairs))
-        found = _optimise(assessment, self._vector(start), parameters.lower, parameters.upper, True)
+        found = _optimise(
+            fits_of(assessment), Start(assessment.rows, self._vector(start), parameters.lower, parameters.upper)
+        )
         return {
             "estimates": dict(zip(self.free, found.theta, strict=True)),
             "nll": found.nll,

@@ -11,7 +11,7 @@ from jaxwhale.api.fit import Fit, as_fit, estimate_of, unused_priors
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError, suggestion
-from jaxwhale.inference.maximum_likelihood import estimate_at
+from jaxwhale.inference.maximum_likelihood import estimates_at
 from jaxwhale.inference.profile import Point, Profiler, judge_profile
 from jaxwhale.limits import require_seed, require_share
 
@@ -72,12 +72,12 @@ def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
     points[profiler.centre] = Point(profiler.centre, estimate.optimum, 0.0)
     # The points keep the parameters alone, so they cannot be split once the process errors have moved too.
     split = estimate.sensitivity.effect_variances[name] == 0
-    rows = []
-    for value, point in sorted(points.items()):
+    ordered, rows = sorted(points.items()), []
+    described = estimates_at(profiler.model, [point.optimum for _, point in ordered] if split else [])
+    for number, (value, point) in enumerate(ordered):
         row = {"value": value, "converged": bool(point.optimum.converged), "total": float(point.optimum.nll) - fit.nll}
         if split:
-            components = estimate_at(scenario_of(model).assessment, point.optimum).description.components
-            rises = components - estimate.description.components
+            rises = described[number].description.components - estimate.description.components
             row |= {
                 f"nll_{o.name}": rise for o, rise in zip(scenario_of(model).assessment.observations, rises, strict=True)
             }

@@ -24,6 +24,7 @@ from jaxwhale.io.export import plain, readable
 from jaxwhale.io.study.assemble import assemble
 from jaxwhale.io.study.identity import digest, identity
 from jaxwhale.io.study.recipe import Recipe
+from jaxwhale.numerics import batch_mode
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -157,6 +158,7 @@ def common(model: Model, seed: int | None, problems: Iterable[str], cautions: It
             "seed": seed,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "device": jax.default_backend(),
+            "batch": batch_mode.current().mode,
             "versions": dict(_versions()),
             "model": digest(scenario),
             "inputs": dict(scenario_of(model).inputs),

@@ -13,6 +13,7 @@ from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference import importance, sampling
+from jaxwhale.inference.convergence import MANY_CHAINS
 from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import describe_draws, describe_draws_briefly
 from jaxwhale.inference.sampling import USUAL_SIZES
@@ -106,6 +107,8 @@ def sample(
     NUTS keeps at least `draws` (4,000) over all chains, and goes on until every quantity has an R-hat of 1.01 or
     less and a bulk ESS of `min_ess` (1,000). SIR weighs draws from `proposal` until the weights have `min_ess`
     (5,000), and resamples `draws` (5,000). `client` is a Dask client for SIR's chunks.
+
+    From 32 `chains` on, which suits a GPU, only 16 warm up. The others descend from them, and R-hat is nested.
     """
     require_model(model, "sample")
     for name, value, choices in (("method", method, USUAL_SIZES), ("proposal", proposal, ("auto", "prior", "adapted"))):
@@ -116,7 +119,7 @@ def sample(
         for given, usual in zip((draws, min_ess, max_draws), USUAL_SIZES[method], strict=True)
     ]
     require_count("chains", chains, 2, MAX_CHAINS)
-    require_count("draws", sizes[0], 10 * chains, MAX_DRAWS)
+    require_count("draws", sizes[0], 10 * chains if chains < MANY_CHAINS else 1, MAX_DRAWS)
     require_count("min_ess", sizes[1], 0, MAX_PRIOR_DRAWS)
     require_count("max_draws", sizes[2], 1, MAX_DRAWS if method == "nuts" else MAX_PRIOR_DRAWS)
     require_count("warmup", warmup, 50, MAX_DRAWS)

@@ -82,10 +82,11 @@ def run(
     seed: opt.Seed = 0,
     as_json: opt.Json = False,
     device: opt.Device = None,
+    batch: opt.Batch = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
     """Do the whole assessment: report.html, tables and saved results."""
-    opt.start_jax(device)
+    opt.start_jax(device, batch)
     with opt.dask_client(scheduler) as client:
         report = jw.run(target, out=out, scenarios=scenarios or None, fix=opt.parse_fix(fix), seed=seed, client=client)
     for name, results in report.results.items():
@@ -113,9 +114,10 @@ def fit(
     as_json: opt.Json = False,
     save: opt.Save = None,
     device: opt.Device = None,
+    batch: opt.Batch = None,
 ) -> None:
     """Fit by maximum likelihood; with every parameter fixed, evaluate."""
-    model = opt.open_model(target, scenario, fix, device)
+    model = opt.open_model(target, scenario, fix, device, batch)
     deliver(lambda: jw.fit(model, starts=starts, seed=seed), (), as_json, save)
 
 
@@ -130,9 +132,10 @@ def profile(
     as_json: opt.Json = False,
     save: opt.Save = None,
     device: opt.Device = None,
+    batch: opt.Batch = None,
 ) -> None:
     """Profile the likelihood, and give the interval."""
-    model = opt.open_model(target, scenario, fix, device)
+    model = opt.open_model(target, scenario, fix, device, batch)
     deliver(lambda: jw.profile(model, name, level=level, seed=seed), ("lower", "upper"), as_json, save)
 
 
@@ -144,7 +147,7 @@ def sample(
     draws: opt.Draws = None,
     min_ess: opt.MinEss = None,
     max_draws: opt.MaxDraws = None,
-    chains: Annotated[int, Option("--chains", help="NUTS: how many chains.")] = 4,
+    chains: Annotated[int, Option("--chains", help="NUTS: how many chains; hundreds suit a GPU.")] = 4,
     warmup: Annotated[int, Option("--warmup", help="NUTS: transitions of each chain spent on tuning.")] = 500,
     target_accept: Annotated[float, Option("--target-accept", help="NUTS: higher means smaller steps.")] = 0.85,
     proposal: Annotated[
@@ -156,10 +159,11 @@ def sample(
     as_json: opt.Json = False,
     save: opt.Save = None,
     device: opt.Device = None,
+    batch: opt.Batch = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
     """Draw from the posterior."""
-    model = opt.open_model(target, scenario, fix, device)
+    model = opt.open_model(target, scenario, fix, device, batch)
     settings: dict[str, Any] = {"method": method, "level": level, "seed": seed, "proposal": proposal}
     settings |= {"draws": draws, "min_ess": min_ess, "max_draws": max_draws}
     settings |= {"chains": chains, "warmup": warmup, "target_accept": target_accept}
@@ -179,9 +183,10 @@ def project(
     as_json: opt.Json = False,
     save: opt.Save = None,
     device: opt.Device = None,
+    batch: opt.Batch = None,
 ) -> None:
     """Project the posterior under future catches, and give the decision table."""
-    model = opt.open_model(target, scenario, fix, device)
+    model = opt.open_model(target, scenario, fix, device, batch)
     from jaxwhale.api.project import checked_catches
 
     catches = opt.parse_catches(catch)
@@ -203,10 +208,11 @@ def compare(
     as_json: opt.Json = False,
     save: opt.Save = None,
     device: opt.Device = None,
+    batch: opt.Batch = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
     """Compare scenarios by evidence, AIC and AICc."""
-    opt.start_jax(device)
+    opt.start_jax(device, batch)
     from jaxwhale.api.model import load_all
 
     models = load_all(target, scenarios, opt.parse_fix(fix))
@@ -234,10 +240,11 @@ def bounds(
     as_json: opt.Json = False,
     save: opt.Save = None,
     device: opt.Device = None,
+    batch: opt.Batch = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
     """Give lower confidence bounds by a bootstrap of the deviance. After a kill, the same command resumes."""
-    model = opt.open_model(target, scenario, fix, device)
+    model = opt.open_model(target, scenario, fix, device, batch)
     if checkpoint is None and not cache.is_writable(checkpoint := cache.cache_folder() / "checkpoints"):
         say(f"Warning: {checkpoint} cannot be written, so this run cannot resume. Set --checkpoint.")
         checkpoint = None
@@ -264,10 +271,11 @@ def coverage(
     as_json: opt.Json = False,
     save: opt.Save = None,
     device: opt.Device = None,
+    batch: opt.Batch = None,
     scheduler: opt.Scheduler = None,
 ) -> None:
     """Measure how often the 5% bound lies below the truth."""
-    model = opt.open_model(target, scenario, fix, device)
+    model = opt.open_model(target, scenario, fix, device, batch)
     settings: dict[str, Any] = {"truth": truth, "trials": trials, "replicates": replicates, "seed": seed}
     with opt.dask_client(scheduler) as client:
         deliver(lambda: jw.coverage(model, name, client=client, **settings), ("coverage",), as_json, save)
@@ -285,9 +293,10 @@ def diagnose(
     as_json: opt.Json = False,
     save: opt.Save = None,
     device: opt.Device = None,
+    batch: opt.Batch = None,
 ) -> None:
     """Check a fit, and say what to distrust."""
-    model = opt.open_model(target, scenario, fix, device)
+    model = opt.open_model(target, scenario, fix, device, batch)
     deliver(
         lambda: jw.diagnose(model, peels=peels, starts=starts, replicates=replicates, seed=seed),
         ("verdict",),

@@ -1,6 +1,7 @@
 """Options that commands share, and the set-up that they ask for."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,6 +33,10 @@ Save = Annotated[
     Path | None, Option("--save", metavar="FILE", callback=_writable, help="Also save the result, for load_result().")
 ]
 Device = Annotated[str | None, Option("--device", metavar="cpu|gpu", help="Where to compute; by default JAX chooses.")]
+Batch = Annotated[
+    str | None,
+    Option("--batch", metavar="loop|vector", help="How to run many items; by default loop on a CPU, else vector."),
+]
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Spread the work over a Dask cluster.")]
 Level = Annotated[float, Option("--level", help="The level of intervals.")]
 Method = Annotated[str, Option("--method", metavar="nuts|sir", help="The sampler.")]
@@ -49,8 +54,8 @@ Bounded = Annotated[str | None, Argument(help="The parameter; by default the one
 _CONNECTION_SECONDS = 10
 
 
-def start_jax(device: str | None) -> None:
-    """Choose the device, and keep compiled code for the next command."""
+def start_jax(device: str | None, batch: str | None = None) -> None:
+    """Choose the device and the mode of batches, and keep compiled code for the next command."""
     if device not in (None, "cpu", "gpu"):
         raise InputError(f"--device: unknown device '{device}'. {suggestion(device, ('cpu', 'gpu'))}")
     if device == "cpu":
@@ -63,8 +68,13 @@ def start_jax(device: str | None) -> None:
     keep_compiled_code()
     if device == "gpu" and jax.default_backend() != "gpu":
         raise InputError(
-            "--device gpu: JAX finds no GPU here. Install its CUDA build (jax[cuda12]), or use --device cpu."
+            "--device gpu: JAX finds no GPU here. Install jaxwhale with its 'cuda' extra, or use --device cpu."
         )
+    from jaxwhale.numerics import batch_mode
+
+    if batch is not None:
+        os.environ["JAXWHALE_BATCH"] = batch_mode.checked_mode(batch, "--batch")
+    batch_mode.current()
 
 
 def parse_fix(pairs: list[str] | None) -> dict[str, float]:
@@ -98,11 +108,13 @@ def parse_catches(texts: list[str] | None) -> list[float | dict[int, float]] | N
     return list(map(parsed, texts)) if texts else None
 
 
-def open_model(target: str, scenario: list[str] | None, fix: list[str] | None, device: str | None) -> Any:
+def open_model(
+    target: str, scenario: list[str] | None, fix: list[str] | None, device: str | None, batch: str | None
+) -> Any:
     if scenario and len(scenario) > 1:
         raise InputError("--scenario: this command takes one. Use 'run' or 'compare' for several.")
     fixed = parse_fix(fix)
-    start_jax(device)
+    start_jax(device, batch)
     from jaxwhale.api.model import load
 
     return load(target, scenario=scenario[0] if scenario else None, fix=fixed)

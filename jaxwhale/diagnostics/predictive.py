@@ -1,15 +1,16 @@
 """Predictive checks: could draws from the prior or the posterior have produced the data?"""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxwhale.inference.replicates import replicate_key
+from jaxwhale.inference.simulation import replicate_key
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.points import Points
-from jaxwhale.numerics.compiling import compiled
-from jaxwhale.numerics.workers import map_rows
+from jaxwhale.numerics.batches import run_batch
+from jaxwhale.numerics.jobs import Job
+from jaxwhale.numerics.pytree import pytree
 from jaxwhale.observations.base import Observation
 
 _LEAST_NEIGHBOURS = 4
@@ -31,24 +32,28 @@ class Chances(NamedTuple):
     outlier: float  # the largest square, as a share of their sum
 
 
-def _predict_rows(model: Assessment, seed: Array, rows: tuple[Array, dict[str, Array], Array]) -> Predictions:
-    def one(row: tuple[Array, dict[str, Array], Array]) -> Predictions:
-        number, values, effects = row
-        data, _ = model.simulate(replicate_key(seed, number), values, effects)
+@pytree
+class _Predicting(Job):
+    chunk: ClassVar[int] = 100
+    optimisation: ClassVar[int] = 0
+
+    model: Assessment
+    seed: int
+
+    def one(self, item: tuple[Array, dict[str, Array], Array]) -> Predictions:
+        model, (number, values, effects) = self.model, item
+        data, _ = model.simulate(replicate_key(self.seed, number), values, effects)
         trajectory = model.run(values, effects)
         noises = [o.scatter(trajectory, values) for o in model.observations]
         simulated = tuple(noise.residual(drawn) for noise, drawn in zip(noises, data, strict=True))
         real = tuple(noise.residual(o.observed) for noise, o in zip(noises, model.observations, strict=True))
         return Predictions._make((data, simulated, real))
 
-    return lax.map(one, rows)
-
-
-_compiled_predict = compiled(_predict_rows, optimisation=0)
-
 
 def predict(model: Assessment, points: Points, seed: int) -> Predictions:
-    return map_rows(_compiled_predict, (model.as_scattered(), seed), (np.arange(len(points.effects)), *points), 100)
+    if not model.observations:
+        return Predictions((), (), ())
+    return run_batch(_Predicting(model=model.as_scattered(), seed=seed), (np.arange(len(points.effects)), *points))
 
 
 def chances(observation: Observation, simulated: np.ndarray, real: np.ndarray) -> Chances:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwhale.diagnostics.residuals import series_of
-from jaxwhale.inference.maximum_likelihood import Estimate, Optimum, best_of, estimate_at, fit_from
-from jaxwhale.inference.replicates import replicate_key, simulate
+from jaxwhale.inference.local_fits import Optimum, best_of, fit_each, fit_from
+from jaxwhale.inference.maximum_likelihood import Estimate, estimate_at
+from jaxwhale.inference.simulation import replicate_of
 from jaxwhale.model.assessment import Assessment
-from jaxwhale.numerics.workers import progress, spread
+from jaxwhale.numerics.batches import together
+from jaxwhale.numerics.workers import progress
 from jaxwhale.observations.base import LEAST_FOR_SIGMA
 
 _JITTER = 0.5  # standard deviation in the optimiser's coordinates, roughly that of the log
@@ -25,7 +27,7 @@ class Peel(NamedTuple):
 def jittered_fits(model: Assessment, theta: np.ndarray, count: int, seed: int) -> list[Optimum]:
     scale = np.asarray(model.parameters.scale)
     shifts = _JITTER * np.random.default_rng(seed).standard_normal((count, len(theta)))
-    return list(spread(fit_from, ((model, start) for start in scale * np.sinh(np.arcsinh(theta / scale) + shifts))))
+    return fit_each(model, scale * np.sinh(np.arcsinh(theta / scale) + shifts))
 
 
 def _refit(model: Assessment, theta: np.ndarray) -> Estimate:
@@ -44,7 +46,7 @@ def peel(model: Assessment, theta: np.ndarray, count: int) -> list[Peel]:
     rows = np.concatenate([np.zeros(0, int), *(np.asarray(o.years) for o in model.observations)])
     years = np.unique(rows)[::-1].tolist()
     cuts = [(last, held) for held, last in pairwise(years[: count + 1]) if _rows_up_to(model, last) >= len(theta)]
-    estimates = spread(_refit, ((model.up_to(last), theta) for last, _ in cuts))
+    estimates = together(_refit, ((model.up_to(last), theta) for last, _ in cuts))
     return [Peel(last, held, estimate) for (last, held), estimate in zip(cuts, estimates, strict=True)]
 
 
@@ -67,12 +69,12 @@ def self_test(model: Assessment, truth: Estimate, replicates: int, seed: int) ->
     theta, closed_forms = truth.optimum.theta, truth.description.closed_forms
 
     def one(number: int) -> Estimate | None:
-        data, crashed = simulate(model, replicate_key(seed, number), theta, closed_forms)
-        return None if crashed else _refit(model.with_data(data), theta)
+        simulated = replicate_of(model, theta, closed_forms, seed, number)
+        return None if simulated is None else _refit(simulated, theta)
 
     fits = []
     with progress("self-test", replicates, "replicates") as bar:
-        for fitted in spread(one, ((number,) for number in range(replicates))):
+        for fitted in together(one, ((number,) for number in range(replicates))):
             fits.append(fitted and fitted._replace(description=fitted.description._replace(series={})))
             bar.update()
     return fits

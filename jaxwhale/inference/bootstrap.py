@@ -8,10 +8,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxwhale.inference import line_search
-from jaxwhale.inference.maximum_likelihood import Optimum, best_of, estimate_at, fit_from
+from jaxwhale.inference.local_fits import Optimum, best_of, fit_each, fit_from
+from jaxwhale.inference.maximum_likelihood import estimate_at
 from jaxwhale.inference.replicates import REAL_DATA, Hypothesis, Outcome, fit_replicates, replicate_deviances
 from jaxwhale.model.assessment import Assessment
-from jaxwhale.numerics.workers import progress, spread
+from jaxwhale.numerics.batches import together
+from jaxwhale.numerics.workers import progress
 
 LEVELS = (0.025, 0.05, 0.1, 0.5)
 _FIRST_GRID, _FULL_GRID = 12, 20
@@ -83,7 +85,7 @@ class DevianceTest:
             starts = [self.best]
             if usable := [other for other, fit in self.fits.items() if fit.feasible]:
                 starts.append(self.fits[min(usable, key=lambda other: abs(other - value))])
-            self.fits[value] = best_of([fit_from(self.model, start.theta, (self.position, value)) for start in starts])
+            self.fits[value] = best_of(fit_each(self.model, (start.theta for start in starts), (self.position, value)))
             if self.fits[value].feasible and self.fits[value].nll < self.best.nll - 1e-6:
                 self.best = best_of([self.fits[value], fit_from(self.model, self.fits[value].theta)])
         return self.fits[value]
@@ -169,7 +171,7 @@ class DevianceTest:
             for v, n in waiting
         ]
         with progress("bootstrap", sum(len(numbers) for _, numbers in waiting), "replicates") as bar:
-            for piece, result in zip(waiting, spread(replicate_deviances, tasks, client), strict=True):
+            for piece, result in zip(waiting, together(replicate_deviances, tasks, client, chunk), strict=True):
                 done[piece] = result
                 if store:
                     store.save(*piece, *result)

@@ -4,13 +4,17 @@ Where a variance is free, the errors' spread depends on it: at a large process s
 proposal for all values of sigma then hardly ever lands there, and its weights look sound while that tail is missing.
 """
 
+from typing import ClassVar
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxwhale.inference.density import FewWeights
 from jaxwhale.model.assessment import CRASH_NLL, Assessment
-from jaxwhale.numerics.compiling import compiled
+from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.newton import newton_minimum
+from jaxwhale.numerics.pytree import pytree
 
 MOST_EFFECTS = 150  # the cost of a draw grows with the cube of their number
 _STEPS, _TOLERANCE = 15, 0.05  # any rough mode makes a valid proposal
@@ -22,12 +26,17 @@ def has_funnel(model: Assessment) -> bool:
     return bool(model.effect_count) and free
 
 
-def _place(model: Assessment, points: Array) -> tuple[Array, Array]:
-    """Turn the standard draws in `points` into effects. Also gives the log determinant of the way back."""
-    free, origin = len(model.parameters.free), jnp.zeros(model.effect_count)
+@pytree
+class Placing(Job):
+    """Turns the standard draws in a z into effects. Also gives the log determinant of the way back."""
 
-    def one(z: Array) -> tuple[Array, Array]:
-        theta = model.parameters.from_unbounded(z[:free])[0]
+    chunk: ClassVar[int] = FewWeights.chunk
+
+    model: Assessment
+
+    def one(self, item: Array) -> tuple[Array, Array]:
+        model, free, origin = self.model, len(self.model.parameters.free), jnp.zeros(self.model.effect_count)
+        theta = model.parameters.from_unbounded(item[:free])[0]
 
         def joint(effects: Array) -> Array:
             evaluation = model.evaluate(theta, effects)
@@ -37,10 +46,5 @@ def _place(model: Assessment, points: Array) -> tuple[Array, Array]:
         factor = jnp.linalg.cholesky(mode.hessian)
         found = (mode.value < CRASH_NLL / 2) & jnp.isfinite(factor.sum() + mode.x.sum())
         factor = jnp.where(found, factor, jnp.eye(len(origin)))
-        effects = jnp.where(found, mode.x, 0.0) + solve_triangular(factor.T, z[free:])
-        return jnp.concatenate([z[:free], effects]), jnp.log(jnp.diagonal(factor)).sum()
-
-    return lax.map(one, points)
-
-
-place = compiled(_place, optimisation=1)
+        effects = jnp.where(found, mode.x, 0.0) + solve_triangular(factor.T, item[free:])
+        return jnp.concatenate([item[:free], effects]), jnp.log(jnp.diagonal(factor)).sum()

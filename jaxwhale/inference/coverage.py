@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxwhale.inference.bootstrap import DevianceTest, GridPoint
-from jaxwhale.inference.maximum_likelihood import best_of, fit_from
-from jaxwhale.inference.replicates import Hypothesis, Outcome, replicate_deviances, replicate_key, simulate
+from jaxwhale.inference.local_fits import best_of, fit_each
+from jaxwhale.inference.replicates import Hypothesis, Outcome, replicate_deviances
+from jaxwhale.inference.simulation import replicate_of
 from jaxwhale.model.assessment import Assessment
 
 _CHECKPOINTS = np.array([0, 0.01, 0.04, 0.15, 0.45])  # shares of the way from the truth to the estimate
@@ -33,10 +33,10 @@ def coverage_trial(
     number: int,
 ) -> Trial:
     """A bound lies below the truth if nothing is rejected between the truth and the estimate."""
-    data, crashed = simulate(model, replicate_key(seed, number), truth.theta, truth.closed_forms)
-    model = model.with_data(data)
-    best = best_of([fit_from(model, start) for start in (truth.theta, truth.estimate)])
-    if jax.device_get(crashed) or not best.feasible:
+    if (simulated := replicate_of(model, truth.theta, truth.closed_forms, seed, number)) is None:
+        return Trial(False, False, False, 0)
+    model, best = simulated, best_of(fit_each(simulated, (truth.theta, truth.estimate)))
+    if not best.feasible:
         return Trial(False, False, False, 0)
     test = DevianceTest(model, position, best, dispersion_at)
     true_value = float(truth.theta[position])

@@ -1,18 +1,20 @@
 """The posterior density in unbounded coordinates z: the free parameters, then the random effects."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.stats import norm
 
 from jaxwhale.model.assessment import Assessment, Evaluation, Status
 from jaxwhale.model.parameters import Parameters
-from jaxwhale.numerics.compiling import compiled
-from jaxwhale.numerics.workers import map_rows
+from jaxwhale.numerics.batches import run_batch
+from jaxwhale.numerics.jobs import Job
+from jaxwhale.numerics.pytree import pytree, static
 
+CHUNK = 4096
 _VECTOR_WIDTH = 64
 _SMALL_STATE = 8
 
@@ -35,43 +37,59 @@ def evaluate(model: Assessment, z: Array) -> tuple[Evaluation, Array]:
     return model.evaluate(theta, z[free:]), log_prior + norm.logpdf(z[free:]).sum()
 
 
-def _weigh(model: Assessment, points: Array) -> Weighed:
-    def one(z: Array) -> Weighed:
-        evaluation, log_prior = evaluate(model, z)
+@pytree
+class Weights(Job):
+    chunk: ClassVar[int] = CHUNK
+    optimisation: ClassVar[int] = 2
+
+    model: Assessment
+
+    def one(self, item: Array) -> Weighed:
+        evaluation, log_prior = evaluate(self.model, item)
         valid = evaluation.status == Status.VALID
-        log_likelihood = jnp.where(valid, -evaluation.nll - model.constant(evaluation), -jnp.inf)
-        integration = jnp.where(valid, model.integration(evaluation), 0.0)
+        log_likelihood = jnp.where(valid, -evaluation.nll - self.model.constant(evaluation), -jnp.inf)
+        integration = jnp.where(valid, self.model.integration(evaluation), 0.0)
         return Weighed._make((log_likelihood, integration, log_prior, evaluation.status))
 
-    # A small state leaves the vector units idle unless draws share them; a large one runs faster draw by draw.
-    # So do nested searches, where each draw would wait for the slowest at every level.
-    states = jax.eval_shape(lambda z: evaluate(model, z)[0].trajectory.states, points[0])
-    small = sum(leaf.size for leaf in jax.tree.leaves(states)) <= _SMALL_STATE * model.year_count
-    if jax.default_backend() != "cpu":
-        return jax.vmap(one)(points)
-    return lax.map(one, points, batch_size=_VECTOR_WIDTH if small and not model.nested else None)
+    def abreast(self, item: Array) -> int | None:
+        """A small state leaves the vector units idle unless draws share them; a large one runs faster draw by draw.
+
+        So do nested searches, where each draw would wait for the slowest at every level.
+        """
+        states = jax.eval_shape(lambda z: evaluate(self.model, z)[0].trajectory.states, item)
+        small = sum(leaf.size for leaf in jax.tree.leaves(states)) <= _SMALL_STATE * self.model.year_count
+        return _VECTOR_WIDTH if small and not self.model.nested else None
 
 
-weigh = compiled(_weigh)
+@pytree
+class FewWeights(Weights):
+    chunk: ClassVar[int] = 256
 
 
-@jax.jit
-def _to_unbounded(parameters: Parameters, thetas: Array) -> Array:
-    return jax.vmap(parameters.to_unbounded)(thetas)
+@pytree
+class _Coordinates(Job):
+    chunk: ClassVar[int] = CHUNK
+    optimisation: ClassVar[int] = 2
+    evaluations: ClassVar[int] = 0
+
+    parameters: Parameters
+    to_unbounded: bool = static()
+
+    def one(self, item: Array) -> Array:
+        return self.parameters.to_unbounded(item) if self.to_unbounded else self.parameters.from_unbounded(item)[0]
+
+    def abreast(self, item: Array) -> int:
+        return CHUNK
 
 
 def draw_prior(model: Assessment, rng: np.random.Generator, count: int) -> np.ndarray:
     """Draws of z, from the priors as the bounds cut them."""
-    parameters = np.asarray(_to_unbounded(model.parameters, model.parameters.draw(rng, count)))
+    job = _Coordinates(parameters=model.parameters, to_unbounded=True)
+    parameters = run_batch(job, model.parameters.draw(rng, count))
     return np.hstack([parameters, rng.standard_normal((count, model.effect_count))])
-
-
-@jax.jit
-def _to_natural(parameters: Parameters, points: Array) -> Array:
-    return jax.vmap(lambda z: parameters.from_unbounded(z)[0])(points)
 
 
 def split_draws(model: Assessment, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The thetas and the effects of draws of z."""
     free = len(model.parameters.free)
-    return map_rows(_to_natural, (model.parameters,), points[:, :free], 2000), points[:, free:]
+    return run_batch(_Coordinates(parameters=model.parameters, to_unbounded=False), points[:, :free]), points[:, free:]

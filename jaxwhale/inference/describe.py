@@ -1,20 +1,24 @@
 """Everything worth reporting at a point of the parameter space."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxwhale.inference.marginal import evaluate_inner, marginal
-from jaxwhale.model.assessment import Assessment, Evaluation
-from jaxwhale.numerics.compiling import compiled
-from jaxwhale.numerics.workers import map_rows
+from jaxwhale.model.assessment import Assessment, Evaluation, Rows
+from jaxwhale.numerics.batches import run_batch, run_each
+from jaxwhale.numerics.jobs import Job
+from jaxwhale.numerics.pytree import pytree
+from jaxwhale.numerics.rows import join, take
 from jaxwhale.observations.noise import LogNormal
 
 _CLOSED_FORMS = 77  # a random stream
+_DESCRIBED_AT_ONCE = 1000
 
 
 class Description(NamedTuple):
@@ -78,22 +82,33 @@ def _describe_estimate(model: Assessment, theta: Array) -> tuple[Description, Se
     return description, Sensitivity._make((nll, effects, dict(zip(names, jacobian, strict=True)), variances))
 
 
-describe_estimate = compiled(_describe_estimate, optimisation=0)
+@pytree
+class _Estimates(Job):
+    chunk: ClassVar[int] = 1
+    optimisation: ClassVar[int] = 0
+
+    model: Assessment  # without its rows
+
+    def one(self, item: tuple[Rows, Array]) -> tuple[Description, Sensitivity]:
+        return _describe_estimate(self.model.with_rows(item[0]), item[1])
 
 
-def _describe_rows(model: Assessment, rows: tuple[Array, Array, dict[str, Array]]) -> Description:
-    def one(row: tuple[Array, Array, dict[str, Array]]) -> Description:
-        theta, effects, luck = row
-        evaluation = model.evaluate(theta, effects)
+def describe_estimates(model: Assessment, thetas: Iterable[np.ndarray]) -> list[tuple[Description, Sensitivity]]:
+    rows = jax.device_get(model.rows)
+    return run_each(_Estimates(model=model.with_rows(None)), ((rows, theta) for theta in thetas))
+
+
+@pytree
+class _Draws(Job):
+    model: Assessment
+
+    def one(self, item: tuple[Array, Array, dict[str, Array]]) -> Description:
+        theta, effects, luck = item
+        evaluation = self.model.evaluate(theta, effects)
         values = dict(evaluation.values)
-        for observation in model.observations:
+        for observation in self.model.observations:
             values |= observation.draw_closed_forms(evaluation.trajectory, evaluation.values, luck)
-        return _describe(model, evaluation._replace(values=values))
-
-    return lax.map(one, rows)
-
-
-_compiled_describe_rows = compiled(_describe_rows, optimisation=1)
+        return _describe(self.model, evaluation._replace(values=values))
 
 
 def _with_luck(model: Assessment, thetas: np.ndarray, effects: np.ndarray, seed: int) -> tuple:
@@ -104,22 +119,27 @@ def _with_luck(model: Assessment, thetas: np.ndarray, effects: np.ndarray, seed:
 
 def describe_draws(model: Assessment, thetas: np.ndarray, effects: np.ndarray, seed: int) -> Description:
     """Each array gains a first axis of draws. Closed forms are drawn too, from their posterior given the rest."""
-    return map_rows(_compiled_describe_rows, (model,), _with_luck(model, thetas, effects, seed), 250)
-
-
-def _statuses(model: Assessment, thetas: Array) -> Array:
-    return lax.map(lambda theta: model.evaluate(theta, jnp.zeros(model.effect_count)).status, thetas)
-
-
-statuses = compiled(_statuses, optimisation=0)
-
-
-def _without_paths(model: Assessment, rows: tuple) -> Description:
-    return _compiled_describe_rows(model, rows)._replace(
-        series={}, predicted=(), residuals=(), log_sds=(), catches=np.zeros(len(rows[0]))
-    )
+    return run_batch(_Draws(model=model), _with_luck(model, thetas, effects, seed))
 
 
 def describe_draws_briefly(model: Assessment, thetas: np.ndarray, effects: np.ndarray, seed: int) -> Description:
     """Without trajectories and predictions, which would fill the memory on a long chain."""
-    return map_rows(_without_paths, (model,), _with_luck(model, thetas, effects, seed), 250)
+    items, parts = _with_luck(model, thetas, effects, seed), []
+    for rows in np.array_split(np.arange(len(thetas)), -(-len(thetas) // _DESCRIBED_AT_ONCE)):
+        whole = run_batch(_Draws(model=model), take(items, rows))
+        parts.append(whole._replace(series={}, predicted=(), residuals=(), log_sds=(), catches=np.zeros(len(rows))))
+    return join(parts)
+
+
+@pytree
+class _Statuses(Job):
+    optimisation: ClassVar[int] = 0
+
+    model: Assessment
+
+    def one(self, item: Array) -> Array:
+        return self.model.evaluate(item, jnp.zeros(self.model.effect_count)).status
+
+
+def statuses(model: Assessment, thetas: np.ndarray) -> np.ndarray:
+    return run_batch(_Statuses(model=model), thetas)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxwhale.inference.maximum_likelihood import SAME_NLL, Estimate, Optimum
+from jaxwhale.inference.local_fits import Optimum
+from jaxwhale.inference.maximum_likelihood import SAME_NLL, Estimate
 from jaxwhale.model.assessment import LIMIT_TOLERANCE, Assessment, Status
 
 _BINDING = 1e-5

@@ -10,12 +10,12 @@ from scipy.special import gammaln, logsumexp
 
 from jaxwhale.errors import AssessmentError
 from jaxwhale.inference import conditional
-from jaxwhale.inference.density import dimension, draw_prior, weigh
+from jaxwhale.inference.density import FewWeights, Weights, dimension, draw_prior
 from jaxwhale.model.assessment import Assessment, Status
-from jaxwhale.numerics.workers import call_compiled, progress, spread
+from jaxwhale.numerics.batches import run_batch, together
+from jaxwhale.numerics.workers import progress
 
-CHUNK = 4096
-_CONDITIONAL_CHUNK, _CONDITIONAL_PATIENCE = 256, 30  # each of these draws takes a search; draws for an effective one
+_CONDITIONAL_PATIENCE = 30  # draws for an effective one, where each takes a search
 _PILOT_CHUNKS, _MOST_PILOT_CHUNKS = 2, 50
 _PRIOR_SHARE = 0.1  # of an adapted proposal: it bounds the weights by ten times the likelihood
 _DEGREES = 6
@@ -122,14 +122,15 @@ def draw_chunk(model: Assessment, proposal: StudentT | None, stream: tuple[int, 
     """From the prior, or from its mixture with `proposal`. The stream alone decides the draws."""
     rng = np.random.default_rng(stream)
     covered = dimension(model) if proposal is None else len(proposal.centre)
-    size = CHUNK if covered == dimension(model) else _CONDITIONAL_CHUNK
+    weights = _weights(model, proposal)
+    size = weights.chunk
     points, log_ratio = draw_prior(model, rng, size), np.zeros(size)  # of the prior over what the draws are from
     if proposal is not None:
         own = proposal.sample(rng, size)
         points[:, :covered] = np.where(rng.random((size, 1)) < _PRIOR_SHARE, points[:, :covered], own)
     if covered < dimension(model):
         points, log_ratio = _with_effects(model, points, rng)
-    log_likelihood, integration, log_prior, status = call_compiled(weigh, model, points)
+    log_likelihood, integration, log_prior, status = run_batch(weights, points)
     if proposal is not None:
         log_prior = log_prior - _log_normal(points[:, covered:])
         status = np.where(np.isfinite(log_prior), status, -1)
@@ -141,12 +142,17 @@ def draw_chunk(model: Assessment, proposal: StudentT | None, stream: tuple[int, 
     return Draws(points, log_weights, log_likelihood, status)
 
 
+def _weights(model: Assessment, proposal: StudentT | None) -> Weights:
+    whole = proposal is None or len(proposal.centre) == dimension(model)
+    return (Weights if whole else FewWeights)(model=model)
+
+
 def _with_effects(model: Assessment, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """`points` with effects that suit their parameters, and the log of the effects' prior over that proposal."""
     count = model.effect_count
     standard = StudentT(np.zeros(count), np.eye(count), 2 * count + _DEGREES)
     drawn = standard.sample(rng, len(points))
-    points, log_determinant = call_compiled(conditional.place, model, np.hstack([points[:, :-count], drawn]))
+    points, log_determinant = run_batch(conditional.Placing(model=model), np.hstack([points[:, :-count], drawn]))
     return points, _log_normal(points[:, -count:]) - standard.log_density(drawn) - log_determinant
 
 
@@ -157,7 +163,8 @@ def _log_normal(rows: np.ndarray) -> np.ndarray:
 def _chunks(
     model: Assessment, proposal: StudentT | None, stream: tuple[int, ...], numbers: range, client: Any = None
 ) -> Iterator[Draws]:
-    return spread(draw_chunk, ((model, proposal, (*stream, number)) for number in numbers), client)
+    tasks = ((model, proposal, (*stream, number)) for number in numbers)
+    return together(draw_chunk, tasks, client, _weights(model, proposal).chunk)
 
 
 def _joined(chunks: list[Draws]) -> Draws:

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwhale.model.assessment import Assessment, Status
-from jaxwhale.numerics.newton import Minimum, newton_minimum
-from jaxwhale.numerics.roots import bisect
+from jaxwhale.model.assessment import Assessment
+from jaxwhale.numerics.newton import NewtonSearch
 
 _GRID, _REFINEMENTS = 15, 12
 _EDGE_STEPS = 18
@@ -31,15 +30,73 @@ class Pair(NamedTuple):
     converged: Array
 
 
+class _Edges(NamedTuple):
+    """Bisection for the range in which the stock survives. Arrays are [side]: below the held value, then above."""
+
+    inside: Array
+    outside: Array
+    tests_left: Array  # the first is of the parameter's own bound
+    open_below: Array
+
+    @property
+    def going(self) -> Array:
+        return self.tests_left.sum() > 0
+
+    @property
+    def side(self) -> Array:
+        """One flag for each side."""
+        return jnp.arange(2) == (self.tests_left[0] == 0)
+
+    @property
+    def candidate(self) -> Array:
+        both = jnp.where(self.tests_left > _EDGE_STEPS, self.outside, (self.inside + self.outside) / 2)
+        return jnp.where(self.side, both, 0.0).sum()
+
+    def told(self, possible: Array) -> "_Edges":
+        reached = self.side & possible & (self.tests_left > _EDGE_STEPS)
+        return _Edges(
+            jnp.where(self.side & possible, self.candidate, self.inside),
+            jnp.where(self.side & ~possible, self.candidate, self.outside),
+            jnp.where(reached, 0, self.tests_left - self.side),
+            self.open_below | reached[0],
+        )
+
+    def value_at(self, place: Array) -> Array:
+        return self.inside[0] + self._gap * jnp.expm1(place)
+
+    def place_of(self, value: Array) -> Array:
+        return jnp.log1p((value - self.inside[0]) / self._gap)
+
+    @property
+    def _gap(self) -> Array:
+        return jnp.where(self.open_below, self.inside[1] - self.inside[0], _EDGE_GAP)
+
+
 class _Trials(NamedTuple):
     places: Array  # [slot]; NaN until used
     nll: Array
     others: Array  # [slot, other parameter]
     converged: Array
     used: Array
+    visited: Array  # [point of the grid]
     next_place: Array
     closing: Array
     done: Array
+
+
+class Progress(NamedTuple):
+    """First the edges are found. Then each trial value takes a Newton search in the other parameters."""
+
+    x: Array  # the start, in the optimiser's coordinates
+    catches: Array
+    effort: Array  # counts retries
+    edges: _Edges
+    trials: _Trials
+    newton: NewtonSearch
+
+    @property
+    def probing(self) -> Array:
+        return ~self.edges.going & self.newton.going(_INNER_TOLERANCE, 60 * 5**self.effort)
 
 
 def applies(model: Assessment, position: int) -> bool:
@@ -49,96 +106,120 @@ def applies(model: Assessment, position: int) -> bool:
     return bounded and simple and model.drivers == (parameters.free[position],)
 
 
-def fit_pair(model: Assessment, position: int, start: Array, effort: Array) -> Pair:
-    """Fit with the parameter held at start[position], and over its whole range. `effort` counts retries."""
-    parameters, no_effects = model.parameters, jnp.zeros(0)
-    x, lower, upper = (parameters.to_search(a) for a in (start, parameters.lower, parameters.upper))
-    catches = model.removals(parameters.values(start))
+class Line(NamedTuple):
+    """Fits with the parameter at `position` held, and over its whole range. The methods are those of a `Search`."""
 
-    def without(vector: Array) -> Array:
-        return jnp.concatenate([vector[:position], vector[position + 1 :]])
+    model: Assessment
+    position: int
 
-    def theta_of(own: Array, others: Array) -> Array:
-        return parameters.from_search(jnp.concatenate([others[:position], own[None], others[position:]]))
-
-    def trajectory_at(own: Array) -> Any:
-        values = parameters.values(theta_of(own, without(x)))
-        return model.run_catches(values, no_effects, model.removals(values) if _moves_catches(model) else catches)
-
-    def possible(own: Array) -> Array:
-        trajectory = trajectory_at(own)
-        margins = model.dynamics.margins(trajectory.rates).values()
-        return (trajectory.shortfall == 0) & jnp.array([(margin >= 0).all() for margin in margins], bool).all()
-
-    def fit_others(own: Array, guess: Array) -> Minimum:
-        trajectory = trajectory_at(own)
-
-        def nll(others: Array) -> Array:
-            return model.score(parameters.values(theta_of(own, others)), trajectory).components.sum()
-
-        if len(guess) == 0:
-            found = Minimum(guess, nll(guess), jnp.array(True), jnp.zeros((0, 0)))
-        else:
-            found = newton_minimum(nll, guess, without(lower), without(upper), _INNER_TOLERANCE, 60 * 5**effort)
-        crashed = model.score(parameters.values(theta_of(own, guess)), trajectory).status == Status.CRASHED
-        return found._replace(value=jnp.where(crashed, jnp.inf, found.value))
-
-    ends = jnp.stack([lower[position], upper[position], x[position]])
-    open_ends = lax.map(possible, ends)
-    low, high = lax.map(
-        lambda end: bisect(possible, x[position], end[0], jnp.where(end[1], 0, _EDGE_STEPS)), (ends[:2], open_ends[:2])
-    )
-    low, high = jnp.where(open_ends[0], ends[0], low), jnp.where(open_ends[1], ends[1], high)
-    gap = jnp.where(open_ends[0], high - low, _EDGE_GAP)
-
-    def own_at(place: Array) -> Array:
-        return low + gap * jnp.expm1(place)
-
-    top, held_place = jnp.log1p((high - low) / gap), jnp.log1p((x[position] - low) / gap)
-    grid = top * _grid_shares()
-    # Outwards from the held value, so that every inner problem starts from a solved neighbour.
-    order = jnp.abs(grid - held_place) + 1e-9 * jnp.arange(_GRID)
-    rank = (order[:, None] > order[None, :]).sum(1)
-    grid = (jnp.where(rank[None, :] == jnp.arange(_GRID)[:, None], grid[None, :], 0.0)).sum(1)
-
-    def probe(trials: _Trials) -> _Trials:
-        slot, place = trials.used, trials.next_place
-        nearest = jnp.argmin(jnp.where(jnp.isfinite(trials.nll), jnp.abs(trials.places - place), jnp.inf))
-        guess = trials.others[jnp.where(trials.closing, jnp.argmin(trials.nll), nearest)]
-        found = fit_others(jnp.where((slot == 0) | trials.closing, x[position], own_at(place)), guess)
-        trials = trials._replace(
-            places=trials.places.at[slot].set(place),
-            nll=trials.nll.at[slot].set(jnp.nan_to_num(found.value, nan=jnp.inf, posinf=jnp.inf)),
-            others=trials.others.at[slot].set(found.x),
-            converged=trials.converged.at[slot].set(found.converged),
+    def begin(self, start: Array, effort: Array) -> Progress:
+        x, lower, upper = self.model.parameters.to_search(start), *self._bounds
+        ends = jnp.stack([lower[self.position], upper[self.position]])
+        trials = _Trials(
+            places=jnp.full(_SLOTS, jnp.nan),
+            nll=jnp.full(_SLOTS, jnp.inf),
+            others=jnp.tile(self._without(x)[None], (_SLOTS, 1)),
+            converged=jnp.zeros(_SLOTS, bool),
+            used=jnp.array(0),
+            visited=jnp.zeros(_GRID, bool),
+            next_place=jnp.zeros(()),
+            closing=jnp.array(False),
+            done=jnp.array(False),
         )
+        edges = _Edges(jnp.full(2, x[self.position]), ends, jnp.full(2, _EDGE_STEPS + 1), jnp.array(False))
+        catches = self.model.removals(self.model.parameters.values(start))
+        return Progress(x, catches, effort, edges, trials, NewtonSearch.at(self._without(x)))
+
+    def trajectory(self, state: Progress) -> Any:
+        model = self.model
+        values = model.parameters.values(self._theta(self._own(state), self._without(state.x)))
+        catches = model.removals(values) if _moves_catches(model) else state.catches
+        return model.run_catches(values, jnp.zeros(0), catches)
+
+    def probe(self, state: Progress, trajectory: Any) -> Progress:
+        def nll(others: Array) -> Array:
+            values = self.model.parameters.values(self._theta(self._own(state), others))
+            return self.model.score(values, trajectory).components.sum()
+
+        lower, upper = map(self._without, self._bounds)
+        return state._replace(newton=state.newton.advance(nll, lower, upper, _INNER_TOLERANCE))
+
+    def decide(self, state: Progress, trajectory: Any) -> Progress:
+        margins, survives = self.model.dynamics.margins(trajectory.rates).values(), trajectory.shortfall == 0
+        possible = survives & jnp.array([(margin >= 0).all() for margin in margins], bool).all()
+
+        def at_edge() -> tuple[_Edges, _Trials, NewtonSearch]:
+            edges = state.edges.told(possible)
+            return edges, state.trials._replace(next_place=edges.place_of(state.x[self.position])), state.newton
+
+        def at_trial() -> tuple[_Edges, _Trials, NewtonSearch]:
+            hopeless = (state.trials.used == 0) & ~possible
+            trials = self._planned(state, _recorded(state.trials, state.newton, survives & ~hopeless))
+            return state.edges, trials._replace(done=trials.done | hopeless), NewtonSearch.at(_guess(trials))
+
+        edges, trials, newton = lax.cond(state.edges.going, at_edge, at_trial)
+        return state._replace(edges=edges, trials=trials, newton=newton)
+
+    def finish(self, state: Progress) -> Pair:
+        """The last trial is the held value again, from the best point's other parameters: a lower valley, maybe."""
+        trials, edges = state.trials, state.edges
+        ranking = trials.nll + jnp.where(trials.converged, 0.0, _INNER_TOLERANCE)
+        held, best = jnp.where(ranking[trials.used - 1] < ranking[0], trials.used - 1, 0), jnp.argmin(ranking)
+        own = jnp.clip(edges.value_at(trials.places[best]), edges.inside[0], edges.inside[1])
+        return Pair(
+            self._theta(state.x[self.position], trials.others[held]),
+            trials.nll[held],
+            self._theta(own, trials.others[best]),
+            jnp.minimum(trials.nll[best], trials.nll[held]),
+            trials.converged[held] & trials.converged[best],
+        )
+
+    def _planned(self, state: Progress, trials: _Trials) -> _Trials:
+        """With the place to try next: on the grid, then in each dip, and last the held value again."""
+        edges, slot = state.edges, trials.used - 1
+        grid, held = edges.place_of(edges.inside[1]) * _grid_shares(), edges.place_of(state.x[self.position])
+        # Outwards from the held value, so that every inner problem starts from a solved neighbour.
+        nearest = jnp.arange(_GRID) == jnp.argmin(jnp.where(trials.visited, jnp.inf, jnp.abs(grid - held)))
         vertex, gain = _most_promising(trials.places, trials.nll)
         closing = (slot >= _GRID) & ((gain < _WORTHWHILE) | (slot == _SLOTS - 2))
-        following = jnp.where(closing, held_place, jnp.where(slot < _GRID, grid[jnp.minimum(slot, _GRID - 1)], vertex))
-        return trials._replace(used=slot + 1, next_place=following, closing=closing, done=trials.closing)
+        following = jnp.where(closing, held, jnp.where(slot < _GRID, jnp.where(nearest, grid, 0.0).sum(), vertex))
+        visited = trials.visited | nearest
+        return trials._replace(visited=visited, next_place=following, closing=closing, done=trials.closing)
 
-    first = _Trials(
-        places=jnp.full(_SLOTS, jnp.nan),
-        nll=jnp.full(_SLOTS, jnp.inf),
-        others=jnp.tile(without(x)[None], (_SLOTS, 1)),
-        converged=jnp.zeros(_SLOTS, bool),
-        used=jnp.array(0),
-        next_place=held_place,
-        closing=jnp.array(False),
-        done=~open_ends[2],
+    def _own(self, state: Progress) -> Array:
+        trials = state.trials
+        held = (trials.used == 0) | trials.closing
+        tried = jnp.where(held, state.x[self.position], state.edges.value_at(trials.next_place))
+        return jnp.where(state.edges.going, state.edges.candidate, tried)
+
+    @property
+    def _bounds(self) -> tuple[Array, Array]:
+        parameters = self.model.parameters
+        return parameters.to_search(parameters.lower), parameters.to_search(parameters.upper)
+
+    def _without(self, vector: Array) -> Array:
+        return jnp.concatenate([vector[: self.position], vector[self.position + 1 :]])
+
+    def _theta(self, own: Array, others: Array) -> Array:
+        x = jnp.concatenate([others[: self.position], own[None], others[self.position :]])
+        return self.model.parameters.from_search(x)
+
+
+def _recorded(trials: _Trials, newton: NewtonSearch, possible: Array) -> _Trials:
+    found, here = newton.minimum(_INNER_TOLERANCE), jnp.arange(_SLOTS) == trials.used
+    nll = jnp.where(possible, jnp.nan_to_num(found.value, nan=jnp.inf, posinf=jnp.inf), jnp.inf)
+    return trials._replace(
+        places=jnp.where(here, trials.next_place, trials.places),
+        nll=jnp.where(here, nll, trials.nll),
+        others=jnp.where(here[:, None], found.x[None], trials.others),
+        converged=jnp.where(here, found.converged, trials.converged),
+        used=trials.used + 1,
     )
-    trials = lax.while_loop(lambda trials: ~trials.done, probe, first)
-    # The last trial is the held value again, from the best point's other parameters: they may lie in a better valley.
-    ranking = trials.nll + jnp.where(trials.converged, 0.0, _INNER_TOLERANCE)
-    held, best = jnp.where(ranking[trials.used - 1] < ranking[0], trials.used - 1, 0), jnp.argmin(ranking)
-    own = jnp.clip(own_at(trials.places[best]), low, high)
-    return Pair(
-        theta_of(x[position], trials.others[held]),
-        trials.nll[held],
-        theta_of(own, trials.others[best]),
-        jnp.minimum(trials.nll[best], trials.nll[held]),
-        trials.converged[held] & trials.converged[best],
-    )
+
+
+def _guess(trials: _Trials) -> Array:
+    distances = jnp.where(jnp.isfinite(trials.nll), jnp.abs(trials.places - trials.next_place), jnp.inf)
+    return trials.others[jnp.argmin(jnp.where(trials.closing, trials.nll, distances))]
 
 
 def _moves_catches(model: Assessment) -> bool:

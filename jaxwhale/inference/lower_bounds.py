@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwhale.inference.bootstrap import LEVELS, DevianceTest, GridPoint, monte_carlo_probabilities
-from jaxwhale.inference.describe import describe_estimate
-from jaxwhale.inference.replicates import Outcome, unsimulated
-from jaxwhale.numerics.workers import call_compiled
+from jaxwhale.inference.describe import describe_estimates
+from jaxwhale.inference.replicates import Outcome
+from jaxwhale.inference.simulation import unsimulated
 
 _TOLERATED_FAILURES = 0.001
 _SCAN = 150  # values on each side of the estimate at which derived quantities are read
@@ -40,11 +40,14 @@ class Curves:
         self.known: dict[float, np.ndarray] = {}
 
     def at(self, value: float) -> np.ndarray:
-        if value not in self.known:
-            theta = np.where(np.arange(len(self.test.best.theta)) == self.test.position, value, self.test.best.theta)
-            read = call_compiled(describe_estimate, self.test.model, theta)[0].quantities if self.names[1:] else {}
-            self.known[value] = np.array([value, *(read[name] for name in self.names[1:])], float)
-        return self.known[value]
+        return self._read([value])[0]
+
+    def _read(self, values: list[float]) -> list[np.ndarray]:
+        new, best = [value for value in dict.fromkeys(values) if value not in self.known], self.test.best.theta
+        thetas = [np.where(np.arange(len(best)) == self.test.position, value, best) for value in new]
+        for value, (read, _) in zip(new, describe_estimates(self.test.model, thetas), strict=True):
+            self.known[value] = np.array([value, *(read.quantities[name] for name in self.names[1:])], float)
+        return [self.known[value] for value in values]
 
     @cached_property
     def top(self) -> float:
@@ -68,7 +71,7 @@ class Curves:
 
     def _least(self, stretches: Sequence[Stretch]) -> np.ndarray:
         inner = [value for value in self._scan if any(low < value < high for low, high in stretches)]
-        return np.min([self.at(value) for value in (*np.ravel(stretches).tolist(), *inner)], axis=0)
+        return np.min(self._read([*np.ravel(stretches).tolist(), *inner]), axis=0)
 
     @cached_property
     def _scan(self) -> list[float]:

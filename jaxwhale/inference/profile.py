@@ -10,18 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxwhale.inference.maximum_likelihood import (
-    SAME_NLL,
-    Estimate,
-    Optimum,
-    best_of,
-    compiled_optimise,
-    estimate_at,
-    fit_from,
-    fit_from_many,
-)
+from jaxwhale.inference.local_fits import Optimum, best_of, fit_each, fit_from, fits_of, start_at
+from jaxwhale.inference.maximum_likelihood import SAME_NLL, Estimate, estimates_at, fit_from_many
 from jaxwhale.model.assessment import Assessment
-from jaxwhale.numerics.workers import call_compiled, progress, spread
+from jaxwhale.numerics.batches import run_each, together
+from jaxwhale.numerics.workers import progress
 
 _ROOT_STEP = 0.3  # the spacing aimed for, in the square root of the deviance
 _OVERSHOOT = 0.4
@@ -65,14 +58,14 @@ class Profiler:
 
     def at(self, value: float, near: Optimum) -> Point:
         """Refit from a neighbour and from the estimate, in case the neighbour has strayed to a worse valley."""
-        return self._point(value, best_of([self._refit(value, start.theta) for start in (near, self.best)]))
+        return self._point(value, best_of(self._refits(value, [near, self.best])))
 
     def sides(self, level: float) -> list[Side]:
         threshold, sides = float(ndtri((1 + level) / 2)), []
         with progress(f"profiling {self.name}", 3, "steps") as bar:
             outposts = self._outposts(threshold)
             bar.update()
-            for side in spread(self.side, [(-1, threshold, outposts), (1, threshold, outposts)]):
+            for side in together(self.side, [(-1, threshold, outposts), (1, threshold, outposts)]):
                 sides.append(side)
                 bar.update()
         return sides
@@ -127,9 +120,10 @@ class Profiler:
                 for start in optima
                 for sign in (-1, 1)
             ]
-            found += [point.optimum for side in spread(Profiler.walk, walks) for point in side.points]
+            found += [point.optimum for side in together(Profiler.walk, walks) for point in side.points]
         near = [optimum for optimum in found if self._point(0.0, optimum).root < threshold + 0.1]
-        return [self._point(float(estimate_at(self.model, o).description.quantities[self.name]), o) for o in near]
+        estimates = estimates_at(self.model, near)
+        return [self._point(float(one.description.quantities[self.name]), one.optimum) for one in estimates]
 
     def _same(self, one: Optimum, other: Optimum) -> bool:
         """In one valley: as likely as each other, and as the point between them."""
@@ -145,14 +139,14 @@ class Profiler:
         value = float(np.clip(side.limit + sign * 0.01 * self.scale, *self.bounds))
         found = [point for point in outposts if sign * point.value >= sign * value and point.root < threshold]
         if not found:
-            found = [self._point(value, self._refit(value, point.optimum.theta)) for point in outposts]
+            found = [self._point(value, fit) for fit in self._refits(value, [point.optimum for point in outposts])]
         return max((p for p in found if p.root < threshold), key=lambda p: (sign * p.value, -p.root), default=None)
 
     def _revisited(self, points: list[Point], beyond: Point, sign: int) -> list[Point]:
         """`points`, each replaced by the other branch's where that fits better."""
         revisited, near = [], beyond.optimum
         for point in sorted(points, key=lambda point: -sign * point.value):
-            other = self._point(point.value, self._refit(point.value, near.theta))
+            other = self._point(point.value, self._refits(point.value, [near])[0])
             near = other.optimum if other.optimum.feasible else near
             revisited.append(min(point, other, key=lambda point: point.root))
         return revisited[::-1]
@@ -163,13 +157,12 @@ class Profiler:
         self.lowest_nll = min(self.lowest_nll, float(optimum.nll))
         return Point(value, optimum, np.sqrt(max(2 * float(optimum.nll - self.best.nll), 0)))
 
-    def _refit(self, value: float, start: np.ndarray) -> Optimum:
+    def _refits(self, value: float, starts: list[Optimum]) -> list[Optimum]:
         if self.position is not None:
-            return fit_from(self.model, start, (self.position, value))
-        parameters, goal = self.model.parameters, np.array([value, self.scale])
-        return call_compiled(
-            compiled_optimise, self.model, start, parameters.lower, parameters.upper, True, goal, self.name
-        )
+            return fit_each(self.model, (start.theta for start in starts), (self.position, value))
+        goal = np.array([value, self.scale])
+        held = (start_at(self.model, start.theta)._replace(goal=goal) for start in starts)
+        return run_each(fits_of(self.model, self.name), held)
 
 
 def judge_profile(profiler: Profiler, sides: list[Side], level: float) -> tuple[list[str], list[str]]:

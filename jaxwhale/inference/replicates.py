@@ -1,27 +1,25 @@
 """Simulate data at a tested value and refit, for the distribution of the deviance."""
 
-from dataclasses import replace
 from enum import IntEnum
-from functools import partial
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxwhale.inference import line_search
 from jaxwhale.inference.line_search import Pair
-from jaxwhale.inference.maximum_likelihood import optimise
-from jaxwhale.model.assessment import Assessment, Status
-from jaxwhale.numerics.compiling import compiled
-from jaxwhale.numerics.pytree import select
-from jaxwhale.numerics.workers import call_compiled
+from jaxwhale.inference.local_fits import Fitting, LocalFits, Start
+from jaxwhale.inference.simulation import replicate_key, simulate
+from jaxwhale.model.assessment import Assessment, Rows
+from jaxwhale.numerics.batches import run_batch
+from jaxwhale.numerics.jobs import Search
+from jaxwhale.numerics.pytree import pytree, select, static
+from jaxwhale.numerics.rows import repeat
 
 REAL_DATA = -1  # in place of a replicate's number
-_BATCH = 50
 _RETRIES = 2
-_MOST_REDRAWS = 200
 _NO_SURVIVOR = -np.inf  # in place of an NLL
 _BARRIER = 1e-3  # adds about 0.01 to an NLL whose optimum lies on the edge of a crash
 
@@ -39,93 +37,146 @@ class Hypothesis(NamedTuple):
     estimate: np.ndarray  # the free fit to the real data: one more start
 
 
-@partial(jax.jit, static_argnames="surviving")
-def simulate(
-    model: Assessment, key: Array, theta: Array, closed_forms: dict[str, Array], surviving: bool = True
-) -> tuple[tuple[Array, ...], Array]:
-    """One data set, with new process errors, and whether its stock crashed.
-
-    The real stock survived its catches. With `surviving`, errors that crash it or break a limit are drawn again.
-    """
-    effect_key, data_key = jax.random.split(key)
-    effects = jax.random.normal(effect_key, (model.effect_count,))
-    if surviving and model.effect_count:
-
-        def impossible(state: tuple[Array, Array]) -> Array:
-            return (state[0] < _MOST_REDRAWS) & (model.evaluate(theta, state[1]).status != Status.VALID)
-
-        def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return state[0] + 1, jax.random.normal(jax.random.fold_in(effect_key, state[0]), effects.shape)
-
-        effects = lax.while_loop(impossible, redraw, (jnp.array(0), effects))[1]
-    values, miss = model.solve(theta, effects)
-    data, crashed = model.simulate(data_key, closed_forms | values, effects)
-    return data, crashed | (miss > 0)
+class Replicate(NamedTuple):
+    rows: Rows  # of the real data
+    hypothesis: Hypothesis
+    seed: Array
+    number: Array
+    effort: Array  # how often it has been tried before
 
 
-def unsimulated(model: Assessment) -> list[str]:
-    """Why simulated data would not be like those that the likelihood describes."""
-    return [
-        f"observations.{o.name} has a weight of {float(o.weight):g}, which a distribution of your own cannot be "
-        "simulated with, so it is simulated without. Remove the weight, and change the distribution's spread instead."
-        for o in jax.device_get(model.observations)
-        if not o.scalable and o.weight != 1
-    ]
+class _Refit(NamedTuple):
+    rows: Rows
+    crashed: Array
+    search: Any
 
 
-@jax.jit
-def replicate_key(seed: Array | int, number: Array | int) -> Array:
-    """It depends on nothing else, so neither chunks, devices nor the tested value change a replicate's luck."""
-    return jax.random.fold_in(jax.random.key(seed), number)
+@pytree
+class _Refits(Search):
+    """Simulates a replicate, and fits it with the parameter at `position` held and then free."""
 
+    chunk: ClassVar[int] = 50
+    optimisation: ClassVar[int] = 2
 
-def _fit_pair_locally(model: Assessment, position: int, hypothesis: Hypothesis, key: Array, effort: Array) -> Pair:
-    """The held fit, then free fits from it and from the estimate. Retries jitter the starts and keep off a crash."""
-    parameters, theta = model.parameters, jnp.asarray(hypothesis.theta)
-    own = jnp.arange(len(theta)) == position
-    jitter = 0.1 * effort * jax.random.normal(jax.random.fold_in(key, effort), theta.shape)
+    model: Assessment  # without its rows
+    position: int = static()
 
-    def one_fit(held_theta: Array, stage: Array) -> tuple[Array, tuple]:
-        start = jnp.where(stage == 2, hypothesis.estimate, held_theta)
-        start = parameters.from_search(parameters.to_search(start) + jitter * (stage != 1))
-        lower, upper = (jnp.where(own & (stage == 0), theta, bound) for bound in (parameters.lower, parameters.upper))
-        found = optimise(model, start, lower, upper, True, barrier=_BARRIER * effort)
-        nll = jnp.where(found.feasible, found.nll, jnp.inf)
-        return jnp.where(stage == 0, found.theta, held_theta), (found.theta, nll, found.converged)
-
-    _, (thetas, nll, converged) = lax.scan(one_fit, theta, jnp.arange(3))
-    best = 1 + jnp.argmin(nll[1:] + jnp.where(converged[1:], 0.0, 1e-5))
-    return Pair(thetas[0], nll[0], thetas[best], nll.min(), converged[0] & converged[best])
-
-
-def _fit_batch(
-    model: Assessment, hypothesis: Hypothesis, seed: Array, numbers: Array, count: Array, effort: Array, position: int
-) -> Pair:
-    """The first `count` of `numbers`. They run one after another, so each search stops as soon as it is done."""
-
-    def one(number: Array) -> Pair:
-        key = replicate_key(seed, jnp.maximum(number, 0))
+    def begin(self, item: Replicate) -> _Refit:
+        model, hypothesis, real = self.model.with_rows(item.rows), item.hypothesis, item.number == REAL_DATA
+        key = replicate_key(item.seed, jnp.maximum(item.number, 0))
         data, crashed = simulate(model, key, hypothesis.theta, hypothesis.closed_forms)
-        real = number == REAL_DATA
-        replicate = model.with_data(data)
-        replicate = replace(model, observations=select(real, model.observations, replicate.observations))
+        rows = select(real, item.rows, model.with_data(data).rows)
+        return _Refit(rows, crashed & ~real, self._begin(rows, hypothesis, key, item.effort))
 
-        def fitted() -> Pair:
-            if line_search.applies(model, position):
-                return line_search.fit_pair(replicate, position, jnp.asarray(hypothesis.theta), effort)
-            return _fit_pair_locally(replicate, position, hypothesis, key, effort)
+    def finish(self, state: _Refit) -> Pair:
+        pair, never = self._pair(state), jnp.array(_NO_SURVIVOR if self.model.effect_count else jnp.inf)
+        return select(state.crashed, pair._replace(held_nll=never, free_nll=never, converged=jnp.array(False)), pair)
 
-        theta, never = jnp.asarray(hypothesis.theta), jnp.array(_NO_SURVIVOR if model.effect_count else jnp.inf)
-        return lax.cond(crashed & ~real, lambda: Pair(theta, never, theta, never, jnp.array(False)), fitted)
+    def _begin(self, rows: Rows, hypothesis: Hypothesis, key: Array, effort: Array) -> Any:
+        raise NotImplementedError
 
-    def fill(i: Array, pairs: Pair) -> Pair:
-        return Pair(*(column.at[i].set(entry) for column, entry in zip(pairs, one(numbers[i]), strict=True)))
-
-    thetas, nll = jnp.zeros((len(numbers), len(hypothesis.theta))), jnp.zeros(len(numbers))
-    return lax.fori_loop(0, count, fill, Pair(thetas, nll, thetas, nll, jnp.zeros(len(numbers), bool)))
+    def _pair(self, state: _Refit) -> Pair:
+        raise NotImplementedError
 
 
-fit_batch = compiled(_fit_batch, "position")
+@pytree
+class _GlobalRefits(_Refits):
+    def going(self, state: _Refit) -> Array:
+        return ~state.crashed & ~state.search.trials.done
+
+    def prepare(self, state: _Refit) -> Any:
+        return self._line(state.rows).trajectory(state.search)
+
+    def probing(self, state: _Refit) -> Array:
+        return state.search.probing
+
+    def probe(self, state: _Refit, prepared: Any) -> _Refit:
+        return state._replace(search=self._line(state.rows).probe(state.search, prepared))
+
+    def decide(self, state: _Refit, prepared: Any) -> _Refit:
+        return state._replace(search=self._line(state.rows).decide(state.search, prepared))
+
+    def _begin(self, rows: Rows, hypothesis: Hypothesis, key: Array, effort: Array) -> line_search.Progress:
+        return self._line(rows).begin(jnp.asarray(hypothesis.theta), effort)
+
+    def _pair(self, state: _Refit) -> Pair:
+        return self._line(state.rows).finish(state.search)
+
+    def _line(self, rows: Rows) -> line_search.Line:
+        return line_search.Line(self.model.with_rows(rows), self.position)
+
+
+class _Stages(NamedTuple):
+    """Arrays are [stage]: the held fit, then free fits from it and from the estimate."""
+
+    stage: Array
+    last_start: Array
+    fitting: Fitting
+    thetas: Array
+    nll: Array
+    converged: Array
+
+
+@pytree
+class _LocalRefits(_Refits):
+    """Retries jitter the starts, and keep off a crash."""
+
+    def going(self, state: _Refit) -> Array:
+        return ~state.crashed & (state.search.stage < 3)
+
+    def probing(self, state: _Refit) -> Array:
+        return self._fits.probing(state.search.fitting)
+
+    def probe(self, state: _Refit, prepared: None) -> _Refit:
+        return state._replace(search=state.search._replace(fitting=self._fits.probe(state.search.fitting, None)))
+
+    def decide(self, state: _Refit, prepared: None) -> _Refit:
+        stages = state.search._replace(fitting=self._fits.decide(state.search.fitting, None))
+        return state._replace(search=select(self._fits.going(stages.fitting), stages, self._next_stage(stages)))
+
+    def _begin(self, rows: Rows, hypothesis: Hypothesis, key: Array, effort: Array) -> _Stages:
+        parameters, theta = self.model.parameters, jnp.asarray(hypothesis.theta)
+        jitter = 0.1 * effort * jax.random.normal(jax.random.fold_in(key, effort), theta.shape)
+        first, last = parameters.from_search(parameters.to_search(jnp.stack([theta, hypothesis.estimate])) + jitter)
+        own = jnp.arange(len(theta)) == self.position
+        lower, upper = (jnp.where(own, theta, bound) for bound in (parameters.lower, parameters.upper))
+        fitting = self._fits.begin(Start(rows, first, lower, upper, barrier=_BARRIER * effort))
+        return _Stages(jnp.array(0), last, fitting, jnp.tile(theta, (3, 1)), jnp.zeros(3), jnp.zeros(3, bool))
+
+    def _next_stage(self, stages: _Stages) -> _Stages:
+        found, here, parameters = (
+            self._fits.finish(stages.fitting),
+            jnp.arange(3) == stages.stage,
+            self.model.parameters,
+        )
+        theta = jnp.where(stages.stage == 0, found.theta, stages.last_start)
+        start = stages.fitting.start._replace(theta=theta, lower=parameters.lower, upper=parameters.upper)
+        return stages._replace(
+            stage=stages.stage + 1,
+            fitting=self._fits.restart(start, stages.fitting.minimisation.is_equality),
+            thetas=jnp.where(here[:, None], found.theta[None], stages.thetas),
+            nll=jnp.where(here, jnp.where(found.feasible, found.nll, jnp.inf), stages.nll),
+            converged=jnp.where(here, found.converged, stages.converged),
+        )
+
+    def _pair(self, state: _Refit) -> Pair:
+        *_, thetas, nll, converged = state.search
+        best = 1 + jnp.argmin(nll[1:] + jnp.where(converged[1:], 0.0, 1e-5))
+        return Pair(thetas[0], nll[0], thetas[best], nll.min(), converged[0] & converged[best])
+
+    @property
+    def _fits(self) -> LocalFits:
+        return LocalFits(model=self.model)
+
+
+def refits_of(model: Assessment, position: int) -> Search:
+    kind = _GlobalRefits if line_search.applies(model, position) else _LocalRefits
+    return kind(model=model.with_rows(None), position=position)
+
+
+def replicates_of(model: Assessment, hypothesis: Hypothesis, seed: int, numbers: np.ndarray, effort: int) -> Replicate:
+    shared = repeat((jax.device_get(model.rows), hypothesis, seed, effort), len(numbers))
+    return Replicate._make((*shared[:3], numbers, shared[3]))
 
 
 def fit_replicates(
@@ -133,15 +184,10 @@ def fit_replicates(
 ) -> tuple[Pair, np.ndarray]:
     """Fits and outcomes. Failures are tried again with more effort."""
 
-    def attempt(numbers: np.ndarray, effort: int) -> list[np.ndarray]:
-        parts = []
-        for batch in np.split(numbers, range(_BATCH, len(numbers), _BATCH)):
-            padded = np.pad(batch, (0, _BATCH - len(batch)))
-            pairs = call_compiled(fit_batch, model, hypothesis, seed, padded, len(batch), effort, position)
-            parts.append([np.asarray(column)[: len(batch)] for column in pairs])
-        return [np.concatenate(columns) for columns in zip(*parts, strict=True)]
+    def attempt(numbers: np.ndarray, effort: int) -> Pair:
+        return run_batch(refits_of(model, position), replicates_of(model, hypothesis, seed, numbers, effort))
 
-    columns = attempt(numbers, 0)
+    columns = [np.array(column) for column in attempt(numbers, 0)]
     pairs = Pair._make(columns)
     retried = ~pairs.converged & np.isfinite(pairs.held_nll)
     for effort in range(1, _RETRIES + 1):

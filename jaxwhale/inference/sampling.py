@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from jaxwhale.inference import importance
+from jaxwhale.inference.chains import Chains
 from jaxwhale.inference.conditional import has_funnel
-from jaxwhale.inference.convergence import ess_and_r_hat
+from jaxwhale.inference.convergence import MANY_CHAINS, ess_and_r_hat
 from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import Description, describe_draws_briefly
-from jaxwhale.inference.nuts import Chains
 from jaxwhale.model.assessment import Assessment, Status
 
 USUAL_SIZES = {"nuts": (4000, 1000, 100_000), "sir": (5000, 5000, 3_000_000)}  # draws, min_ess, max_draws
@@ -20,6 +20,7 @@ _LEAST_ESS = 400
 _MAX_DIVERGENT_SHARE = 0.005
 _FEW_DIVERGENCES, _MOST_HALVINGS = 0.002, 3
 _MAX_WEIGHT = 0.01
+_SHORTEST_CHAIN = 4
 
 
 class Effort(NamedTuple):
@@ -87,10 +88,10 @@ def ridge_advice(model: Assessment, drawn: Drawn, paths: Description) -> list[st
 def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int, client: Any) -> Drawn:
     chains = Chains.start(model, pilot, effort.chains, effort.target_accept, seed)
     chains.warm_up(effort.warmup)
-    length, longest = -(-effort.draws // effort.chains), effort.max_draws // effort.chains
+    length, longest = max(-(-effort.draws // effort.chains), _SHORTEST_CHAIN), effort.max_draws // effort.chains
     halvings = 0
     while True:
-        allowed = max(_FEW_DIVERGENCES * length * effort.chains, 2) if halvings < _MOST_HALVINGS else np.inf
+        allowed = _FEW_DIVERGENCES if halvings < _MOST_HALVINGS else np.inf
         if not chains.extend(length, allowed):
             chains.tread_more_finely()
             halvings += 1
@@ -99,21 +100,12 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
         thetas, effects = split_draws(model, points.reshape(-1, points.shape[2]))
         description = describe_draws_briefly(model, thetas, effects, seed)
         mixing = {name: ess_and_r_hat(draws.reshape(diverged.shape)) for name, draws in description.quantities.items()}
-        # A free parameter that never moved has not mixed; a derived quantity may simply be constant.
-        judged = {
-            n: m if np.isfinite(m[0]) else (0.0, np.inf)
-            for n, m in mixing.items()
-            if np.isfinite(m[0]) or n in model.parameters.free
-        }
-        judged |= {
-            f"process error {i + 1}": ess_and_r_hat(column.reshape(diverged.shape))
-            for i, column in enumerate(effects.T)
-        }
+        judged = _judged(model, mixing, effects.T.reshape(-1, *diverged.shape))
         slowest, widest = min(judged, key=lambda name: judged[name][0]), max(judged, key=lambda name: judged[name][1])
         ess, r_hat = judged[slowest][0], judged[widest][1]
         if (ess >= effort.min_ess and r_hat <= _MAX_R_HAT) or length >= longest:
             break
-        length = min(int(length * np.clip(1.2 * effort.min_ess / max(ess, 1), 1.4, 3)), longest)
+        length = min(int(np.ceil(length * np.clip(1.2 * effort.min_ess / max(ess, 1), 1.4, 3))), longest)
     statistics = chains.statistics() | {"step_halvings": halvings}
     problems, cautions = _judge_ess(ess, effort, f" ({slowest})")
     if r_hat > _MAX_R_HAT:
@@ -128,12 +120,23 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
         cautions.append(
             f"{hits} of {statistics['transitions']:,} paths hit a wall (a crash or a limit). They are not divergences."
         )
+    if effort.chains < MANY_CHAINS and jax.default_backend() != "cpu":
+        cautions.append(f"{effort.chains} chains leave this device nearly idle. Hundreds are faster: set chains.")
     if client is not None:
         cautions.append("NUTS ran on this machine: only SIR is spread over a cluster.")
     statistics |= _prior_counts(pilot.counts(), "prior_")
     return Drawn(
         thetas, effects, description, diverged, mixing, statistics, problems, cautions + _prior_cautions(pilot)
     )
+
+
+def _judged(
+    model: Assessment, mixing: dict[str, tuple[float, float]], effects: np.ndarray
+) -> dict[str, tuple[float, float]]:
+    """A free parameter that never moved has not mixed; a derived quantity may simply be constant."""
+    free = dict.fromkeys(model.parameters.free, (0.0, np.inf))
+    varying = {name: figures for name, figures in mixing.items() if np.isfinite(figures[0])}
+    return free | varying | {f"process error {i + 1}": ess_and_r_hat(draws) for i, draws in enumerate(effects)}
 
 
 def by_sir(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int, client: Any) -> Drawn:

@@ -21,6 +21,9 @@ from jaxwhale.observations.sex_ratio import SexRatio
 CRASH_NLL = 1e9
 LIMIT_TOLERANCE = 1e-6
 
+# Of each observation, what a replicate or a peel changes: its values, its mask and its spread weight.
+Rows = tuple[tuple[Array, Array, Array | None], ...]
+
 
 class Status(IntEnum):
     VALID = 0
@@ -190,6 +193,17 @@ class Assessment:
             for i, o in enumerate(self.observations)
         )
         return data, truth.shortfall > 0
+
+    @property
+    def rows(self) -> Rows:
+        return tuple((o.observed, o.used, o.spread_weight) for o in self.observations)
+
+    def with_rows(self, rows: Rows | None) -> "Assessment":
+        """With None, what is left is the same for all replicates and peels, so they can share a batch."""
+        changes: Any = rows or ((None, None, None),) * len(self.observations)
+        pairs = zip(self.observations, changes, strict=True)
+        changed = (replace(o, observed=seen, used=used, spread_weight=weight) for o, (seen, used, weight) in pairs)
+        return replace(self, observations=tuple(changed))
 
     def with_data(self, data: tuple[Array, ...]) -> "Assessment":
         """`data` come from `simulate`."""

@@ -1,8 +1,9 @@
-"""`jax.jit` for the functions that the host calls, with compiler options that suit many small operations."""
+"""`jax.jit` for the functions that the host calls, with compiler options that suit a CPU's many small operations."""
 
 import ctypes
 import platform
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -10,16 +11,33 @@ import numpy as np
 from jax import Array, lax
 
 # Where both exist, XLA's older CPU code generator compiles these programs a third faster, and they run no slower.
-_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
-def compiled(function: Callable[..., Any], *static: str, optimisation: int = 2) -> jax.stages.Wrapped:
-    """`optimisation` is LLVM's level: 0 for code that runs too seldom to repay more.
+def compiler_options(platform_name: str, optimisation: int) -> dict[str, Any]:
+    """All were chosen by timing a CPU, so any other device keeps XLA's defaults."""
+    return _CPU_OPTIONS | {"xla_backend_optimization_level": optimisation} if platform_name == "cpu" else {}
+
+
+class Compiled:
+    """`optimisation` is LLVM's level on a CPU: 0 for code that runs too seldom to repay more.
 
     JAX refuses options on an inner jit, so compiled code calls the plain function instead.
     """
-    options = _OPTIONS | {"xla_backend_optimization_level": optimisation}
-    return jax.jit(function, static_argnames=static, compiler_options=options)
+
+    def __init__(self, function: Callable[..., Any], optimisation: int = 2) -> None:
+        self.function, self.optimisation = function, optimisation
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._jitted(*arguments)
+
+    def lower(self, *arguments: Any) -> jax.stages.Lowered:
+        return self._jitted.lower(*arguments)
+
+    @cached_property
+    def _jitted(self) -> jax.stages.Wrapped:
+        """Made at the first call, since asking for the device starts JAX."""
+        return jax.jit(self.function, compiler_options=compiler_options(jax.default_backend(), self.optimisation))
 
 
 def release_compiler_memory() -> None:
@@ -41,5 +59,8 @@ def as_one_kernel(function: Callable[[Array], Array], size: int) -> Callable[[np
 
         return lax.fori_loop(0, turns_and_vector[0].astype(int), turn, np.zeros(size))
 
-    kernel = compiled(once, optimisation=3)
+    if jax.default_backend() != "cpu":
+        plain = Compiled(function)
+        return lambda vector: np.asarray(plain(vector))
+    kernel = Compiled(once, optimisation=3)
     return lambda vector: np.asarray(kernel(np.concatenate(([1.0], vector))))

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxwhale.numerics.jobs import strongly_typed
 from jaxwhale.numerics.pytree import select
 
 _LEAST_DAMPING = 1e-6
 _LONGEST_STEP = 2.0
+
+Function = Callable[[Array], Array]
 
 
 class Minimum(NamedTuple):
@@ -27,37 +30,30 @@ class _Point(NamedTuple):
     hessian: Array
 
 
-class _Search(NamedTuple):
+class NewtonSearch(NamedTuple):
     point: _Point
     trial: Array
     damping: Array
     decrement: Array
     steps: Array
 
+    @classmethod
+    def at(cls, start: Array) -> "NewtonSearch":
+        nowhere = _Point(start, jnp.array(jnp.inf), jnp.full_like(start, jnp.nan), jnp.zeros((len(start), len(start))))
+        return strongly_typed(cls(nowhere, start, jnp.array(0.0), jnp.array(jnp.inf), jnp.array(0)))
 
-def newton_minimum(
-    function: Callable[[Array], Array], start: Array, lower: Array, upper: Array, tolerance: float, steps: int | Array
-) -> Minimum:
-    """Stop once a Newton step promises less than tolerance/2. That last step is taken on trust."""
+    def going(self, tolerance: float, steps: int | Array) -> Array:
+        return ~(self.decrement < tolerance) & (self.steps < steps)
 
-    def derivatives(x: Array) -> _Point:
-        def gradient_twice(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(function)(x)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(gradient_twice, has_aux=True)(x)
-        return _Point(x, value, gradient, hessian)
-
-    def advance(search: _Search) -> _Search:
-        tried = derivatives(search.trial)
-        better = tried.value <= search.point.value + 1e-13 * jnp.abs(tried.value)
-        point = select(better, tried, search.point)
-        damping = jnp.where(
-            better, jnp.maximum(search.damping / 4, _LEAST_DAMPING), jnp.maximum(6 * search.damping, 0.02)
-        )
-        free = free_coordinates(point.x, point.gradient, lower, upper)
+    def advance(self, function: Function, lower: Array, upper: Array, tolerance: float) -> "NewtonSearch":
+        tried = _derivatives(function, self.trial)
+        better = tried.value <= self.point.value + 1e-13 * jnp.abs(tried.value)
+        point = select(better, tried, self.point)
+        damping = jnp.where(better, jnp.maximum(self.damping / 4, _LEAST_DAMPING), jnp.maximum(6 * self.damping, 0.02))
+        if not len(point.x):
+            return NewtonSearch(point, point.x, damping, jnp.zeros(()), self.steps + 1)
+        free, identity = free_coordinates(point.x, point.gradient, lower, upper), jnp.eye(len(point.x))
         gradient = jnp.where(free, point.gradient, 0.0)
-        identity = jnp.eye(len(start))
         hessian = jnp.where(free[:, None] & free[None, :], point.hessian, identity)
         damped, full = jax.vmap(lambda d: _solve_definite(hessian + d * identity, gradient))(
             jnp.stack([damping, _LEAST_DAMPING])
@@ -65,16 +61,34 @@ def newton_minimum(
         decrement = (gradient * full).sum()
         step = jnp.where(decrement < tolerance, full, damped)
         step = step * jnp.minimum(1, _LONGEST_STEP / jnp.abs(step).max())
-        return _Search(point, jnp.clip(point.x - step, lower, upper), damping, decrement, search.steps + 1)
+        return NewtonSearch(point, jnp.clip(point.x - step, lower, upper), damping, decrement, self.steps + 1)
 
-    def going(search: _Search) -> Array:
-        return ~(search.decrement < tolerance) & (search.steps < steps)
+    def minimum(self, tolerance: float) -> Minimum:
+        converged = self.decrement < tolerance
+        value = self.point.value - jnp.where(converged, self.decrement / 2, 0.0)
+        return Minimum(jnp.where(converged, self.trial, self.point.x), value, converged, self.point.hessian)
 
-    nowhere = _Point(start, jnp.array(jnp.inf), jnp.full_like(start, jnp.nan), jnp.zeros((len(start), len(start))))
-    end = lax.while_loop(going, advance, _Search(nowhere, start, jnp.array(0.0), jnp.array(jnp.inf), jnp.array(0)))
-    converged = end.decrement < tolerance
-    value = end.point.value - jnp.where(converged, end.decrement / 2, 0.0)
-    return Minimum(jnp.where(converged, end.trial, end.point.x), value, converged, end.point.hessian)
+
+def newton_minimum(
+    function: Function, start: Array, lower: Array, upper: Array, tolerance: float, steps: int | Array
+) -> Minimum:
+    """Stop once a Newton step promises less than tolerance/2. That last step is taken on trust."""
+    return lax.while_loop(
+        lambda search: search.going(tolerance, steps),
+        lambda search: search.advance(function, lower, upper, tolerance),
+        NewtonSearch.at(start),
+    ).minimum(tolerance)
+
+
+def _derivatives(function: Function, x: Array) -> _Point:
+    def gradient_twice(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(function)(x)
+        return gradient, (value, gradient)
+
+    if not len(x):
+        return _Point(x, function(x), x, jnp.zeros((0, 0)))
+    hessian, (value, gradient) = jax.jacfwd(gradient_twice, has_aux=True)(x)
+    return _Point(x, value, gradient, hessian)
 
 
 def free_coordinates(x: Array, gradient: Array, lower: Array, upper: Array) -> Array:

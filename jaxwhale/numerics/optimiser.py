@@ -1,6 +1,7 @@
 """Minimise within bounds and constraints: projected L-BFGS, polished by Newton steps, in an augmented Lagrangian.
 
-The objective is called from one place only, because each further call would be compiled again.
+It advances by one gradient at a time, so that many minimisations can go in step. The objective is called from one
+place only, because each further call would be compiled again.
 """
 
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -55,131 +57,161 @@ class _Descent(NamedTuple):
     trials_left: Array
     decrement: Array
     curved_upwards: Array
-    gradients: Array
 
 
-def minimise(objective: Objective, start: Array, lower: Array, upper: Array, search: Array | bool = True) -> Solution:
-    """With `search` false, only evaluate the start. Coordinates should vary on a scale of about 1."""
-    _, inequalities, equalities = jax.eval_shape(objective, start)
-    is_equality = jnp.arange(inequalities.size + equalities.size) >= inequalities.size
+class _Probes(NamedTuple):
+    """What is known of a trial point. While polishing, its neighbours on each axis are probed too."""
 
-    def updated(multipliers: Array, stiffness: Array, constraints: Array) -> Array:
-        pull = multipliers - stiffness * constraints
-        return jnp.where(is_equality | (pull > 0), pull, 0.0)
+    taken: Array
+    merit: Array
+    value: Array
+    constraints: Array
+    gradients: Array  # [probe, coordinate]
 
-    def one_round(state: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Array, Array, Array]:
-        last, multipliers, stiffness, rounds = state
 
+class Minimisation(NamedTuple):
+    """While `going`: `probe` as long as it is `probing`, then `decide`. Coordinates vary on a scale of about 1."""
+
+    lower: Array
+    upper: Array
+    search: Array  # if false, the start is only evaluated
+    is_equality: Array  # [constraint]
+    multipliers: Array
+    stiffness: Array
+    rounds: Array
+    descent: _Descent
+    probes: _Probes
+    solution: Solution  # of the last round
+
+    @classmethod
+    def start(cls, x: Array, lower: Array, upper: Array, search: Array, is_equality: Array) -> "Minimisation":
+        size, unknown, none = len(x), jnp.array(jnp.inf), jnp.zeros(len(is_equality))
+        x = jnp.clip(x, lower, upper)
+        first = Solution(x, unknown, jnp.zeros((size, size)), jnp.array(False), unknown, jnp.array(0))
+        probes = _Probes(jnp.array(0), unknown, unknown, none, jnp.zeros((1 + 2 * size, size)))
+        descent = _new_descent(x, len(none), search)
+        return cls(lower, upper, search, is_equality, none, jnp.array(100.0), jnp.array(0), descent, probes, first)
+
+    @property
+    def going(self) -> Array:
+        unmet = (self.solution.violation >= _VIOLATION) & (self.rounds < _ROUNDS)
+        return (self.rounds == 0) | (self.search & unmet)
+
+    @property
+    def probing(self) -> Array:
+        return self.probes.taken <= 2 * len(self.lower) * self.descent.polishing
+
+    def probe(self, objective: Objective) -> "Minimisation":
         def merit(x: Array) -> tuple[Array, tuple[Array, Array]]:
             value, *parts = objective(x)
             constraints = jnp.concatenate(parts)
-            penalty = (updated(multipliers, stiffness, constraints) ** 2 - multipliers**2).sum() / (2 * stiffness)
+            penalty = (self._pull(constraints) ** 2 - self.multipliers**2).sum() / (2 * self.stiffness)
             return value + penalty, (value, constraints)
 
-        end = _descend(merit, last.x, lower, upper, search, len(is_equality))
-        point = end.point
-        following = updated(multipliers, stiffness, point.constraints)
-        violation = jnp.abs(following - multipliers).max(initial=0.0) / stiffness
-        converged = (end.decrement < _CONVERGED) & end.curved_upwards & (violation < _VIOLATION)
-        solution = Solution(point.x, point.value, point.hessian, converged, violation, last.gradients + end.gradients)
-        return solution, following, jnp.minimum(5 * stiffness, 1e6), rounds + 1
+        number, known = self.probes.taken, self.probes
+        here = (jnp.arange(len(known.gradients)) == number)[:, None]
+        point = jnp.where(here, self._points(), 0.0).sum(0)
+        (total, (value, constraints)), gradient = jax.value_and_grad(merit, has_aux=True)(point)
+        known = select(number == 0, known._replace(merit=total, value=value, constraints=constraints), known)
+        known = known._replace(taken=number + 1, gradients=jnp.where(here, gradient[None], known.gradients))
+        return self._replace(probes=known)
 
-    def going(state: tuple[Solution, Array, Array, Array]) -> Array:
-        solution, rounds = state[0], state[3]
-        return (rounds == 0) | (search & (solution.violation >= _VIOLATION) & (rounds < _ROUNDS))
+    def decide(self) -> "Minimisation":
+        descent = _advance(self.descent, self._tried(), self.lower, self.upper, self.search)
+        solution = self.solution._replace(gradients=self.solution.gradients + self.probes.taken)
+        state = self._replace(descent=descent, solution=solution, probes=self.probes._replace(taken=jnp.array(0)))
+        return select(descent.trials_left > 0, state, state._next_round())  # noqa: SLF001
 
-    size, unknown = len(start), jnp.array(jnp.inf)
-    first = Solution(
-        jnp.clip(start, lower, upper), unknown, jnp.zeros((size, size)), jnp.array(False), unknown, jnp.array(0)
-    )
-    return lax.while_loop(going, one_round, (first, jnp.zeros(len(is_equality)), jnp.array(100.0), jnp.array(0)))[0]
+    def _pull(self, constraints: Array) -> Array:
+        pull = self.multipliers - self.stiffness * constraints
+        return jnp.where(self.is_equality | (pull > 0), pull, 0.0)
 
+    def _points(self) -> Array:
+        """The trial point, then its neighbours above and below."""
+        descent, size = self.descent, len(self.lower)
+        x = jnp.clip(descent.point.x + descent.length * descent.direction, self.lower, self.upper)
+        offsets = _DIFFERENCE * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
+        return jnp.clip(x[None] + offsets, self.lower[None], self.upper[None])
 
-def _descend(
-    merit: Callable[[Array], Any], start: Array, lower: Array, upper: Array, search: Array | bool, constraint_count: int
-) -> _Descent:
-    size = len(start)
-    lbfgs = optax.scale_by_lbfgs(memory_size=max(12, min(2 * size, 40)))
-    blank = _Point(
-        start,
-        jnp.array(jnp.inf),
-        jnp.zeros(size),
-        jnp.zeros((size, size)),
-        jnp.array(jnp.inf),
-        jnp.zeros(constraint_count),
-    )
-
-    def probe(x: Array, with_hessian: Array) -> _Point:
-        offsets = _DIFFERENCE * jnp.eye(size)
-        points = jnp.clip(
-            x[None] + jnp.concatenate([jnp.zeros((1, size)), offsets, -offsets]), lower[None], upper[None]
-        )
-
-        def evaluate(i: Array, found: tuple[Any, Array]) -> tuple[Any, Array]:
-            outputs, gradient = jax.value_and_grad(merit, has_aux=True)(points[i])
-            return select(i == 0, outputs, found[0]), found[1].at[i].set(gradient)
-
-        nothing = ((blank.merit, (blank.value, blank.constraints)), jnp.zeros_like(points))
-        (total, (value, constraints)), gradients = lax.fori_loop(0, 1 + 2 * size * with_hessian, evaluate, nothing)
+    def _tried(self) -> _Point:
+        points, size, (_, merit, value, constraints, gradients) = self._points(), len(self.lower), self.probes
         widths = jnp.diagonal(points[1 : size + 1] - points[size + 1 :])
         rows = (gradients[1 : size + 1] - gradients[size + 1 :]) / jnp.maximum(widths, 1e-300)[:, None]
-        hessian = jnp.where(with_hessian & (widths > 0)[:, None], (rows + rows.T) / 2, 0.0)
-        return _Point(x, total, gradients[0], hessian, value, constraints)
+        hessian = jnp.where(self.descent.polishing & (widths > 0)[:, None], (rows + rows.T) / 2, 0.0)
+        return _Point(points[0], merit, gradients[0], hessian, value, constraints)
 
-    def advance(state: _Descent) -> _Descent:
-        last = state.point
-        tried = probe(jnp.clip(last.x + state.length * state.direction, lower, upper), state.polishing)
-        moved = tried.x - last.x
-        slope = (last.gradient * moved).sum()
-        enough = last.merit + 1e-4 * jnp.minimum(slope, 0) + 1e-13 * jnp.abs(last.merit)
-        accepted = (tried.merit <= enough) & jnp.isfinite(tried.merit + tried.gradient.sum())
-        free = free_coordinates(tried.x, tried.gradient, lower, upper)
-        gradient = jnp.where(free, tried.gradient, 0.0)
-
-        curved = ((gradient - free * last.gradient) * moved).sum() > 0
-        memory = state.memory._replace(updates=free * state.memory.updates)
-        memory = select(curved & (last.merit - tried.merit < _CLIFF), memory, lbfgs.init(start))
-        quasi_newton, memory = lbfgs.update(gradient, memory, tried.x)
-        newton, curved_upwards = _newton_step(tried, free, lower, upper, state.polishing)
-        direction = jnp.where(state.polishing, newton, -(free * jnp.asarray(quasi_newton)))
-        decrement = -(gradient * direction).sum()
-        # A Newton step ends at the first bound: bent along it, the step would leave a narrow valley.
-        room = jnp.where(direction > 0, upper - tried.x, tried.x - lower) * (1 + 1e-9) + 1e-15
-        reach = jnp.minimum(jnp.where(state.polishing & (direction != 0), room, jnp.inf), _LONGEST_STEP)
-        direction = direction * jnp.minimum(1, (reach / jnp.abs(direction)).min())
-
-        onward = state._replace(
-            point=tried,
-            direction=direction,
-            length=jnp.array(1.0),
-            memory=memory._replace(updates=tried.gradient),
-            decrement=decrement,
-            curved_upwards=curved_upwards,
-        )
-        parabola = jnp.nan_to_num(-slope / (2 * (tried.merit - last.merit - slope)))
-        state = select(accepted, onward, state._replace(length=state.length * jnp.clip(parabola, 0.1, 0.5)))
-        goal = jnp.where(state.polishing, _POLISHED, _HAND_OVER)
-        finished = ~(state.decrement > goal) | (state.length < 1e-9) | (state.trials_left <= 1)
-        hand_over = finished & ~state.polishing & search
-        return state._replace(
-            length=jnp.where(hand_over, 0.0, state.length),
-            polishing=state.polishing | hand_over,
-            trials_left=jnp.where(hand_over, _NEWTON_TRIALS, jnp.where(finished, 0, state.trials_left - 1)),
-            gradients=state.gradients + 1 + 2 * size * state.polishing,
+    def _next_round(self) -> "Minimisation":
+        end, point = self.descent, self.descent.point
+        following = self._pull(point.constraints)
+        violation = jnp.abs(following - self.multipliers).max(initial=0.0) / self.stiffness
+        converged = (end.decrement < _CONVERGED) & end.curved_upwards & (violation < _VIOLATION)
+        return self._replace(
+            multipliers=following,
+            stiffness=jnp.minimum(5 * self.stiffness, 1e6),
+            rounds=self.rounds + 1,
+            descent=_new_descent(point.x, len(following), self.search),
+            solution=Solution(point.x, point.value, point.hessian, converged, violation, self.solution.gradients),
         )
 
-    first = _Descent(
-        point=blank,
+
+def _lbfgs(size: int) -> optax.GradientTransformation:
+    return optax.scale_by_lbfgs(memory_size=max(12, min(2 * size, 40)))
+
+
+def _new_descent(start: Array, constraint_count: int, search: Array) -> _Descent:
+    size, unknown = len(start), jnp.array(jnp.inf)
+    return _Descent(
+        point=_Point(start, unknown, jnp.zeros(size), jnp.zeros((size, size)), unknown, jnp.zeros(constraint_count)),
         direction=jnp.zeros(size),
         length=jnp.array(0.0),
-        memory=lbfgs.init(start),
+        memory=_lbfgs(size).init(start),
         polishing=jnp.array(False),
         trials_left=jnp.where(search, _QUASI_NEWTON_TRIALS, 1),
-        decrement=jnp.array(jnp.inf),
+        decrement=unknown,
         curved_upwards=jnp.array(False),
-        gradients=jnp.array(0),
     )
-    return lax.while_loop(lambda state: state.trials_left > 0, advance, first)
+
+
+def _advance(state: _Descent, tried: _Point, lower: Array, upper: Array, search: Array) -> _Descent:
+    """Go on from the trial point if it is low enough, or else shorten the step."""
+    last = state.point
+    slope = (last.gradient * (tried.x - last.x)).sum()
+    enough = last.merit + 1e-4 * jnp.minimum(slope, 0) + 1e-13 * jnp.abs(last.merit)
+    accepted = (tried.merit <= enough) & jnp.isfinite(tried.merit + tried.gradient.sum())
+    parabola = jnp.nan_to_num(-slope / (2 * (tried.merit - last.merit - slope)))
+    shorter = state._replace(length=state.length * jnp.clip(parabola, 0.1, 0.5))
+    state = select(accepted, _onward(state, tried, lower, upper), shorter)
+    goal = jnp.where(state.polishing, _POLISHED, _HAND_OVER)
+    finished = ~(state.decrement > goal) | (state.length < 1e-9) | (state.trials_left <= 1)
+    hand_over = finished & ~state.polishing & search
+    return state._replace(
+        length=jnp.where(hand_over, 0.0, state.length),
+        polishing=state.polishing | hand_over,
+        trials_left=jnp.where(hand_over, _NEWTON_TRIALS, jnp.where(finished, 0, state.trials_left - 1)),
+    )
+
+
+def _onward(state: _Descent, point: _Point, lower: Array, upper: Array) -> _Descent:
+    last, lbfgs = state.point, _lbfgs(len(lower))
+    free = free_coordinates(point.x, point.gradient, lower, upper)
+    gradient = jnp.where(free, point.gradient, 0.0)
+    curved = ((gradient - free * last.gradient) * (point.x - last.x)).sum() > 0
+    memory = state.memory._replace(updates=free * state.memory.updates)
+    memory = select(curved & (last.merit - point.merit < _CLIFF), memory, lbfgs.init(point.x))
+    quasi_newton, memory = lbfgs.update(gradient, memory, point.x)
+    newton, curved_upwards = _newton_step(point, free, lower, upper, state.polishing)
+    direction = jnp.where(state.polishing, newton, -(free * jnp.asarray(quasi_newton)))
+    # A Newton step ends at the first bound: bent along it, the step would leave a narrow valley.
+    room = jnp.where(direction > 0, upper - point.x, point.x - lower) * (1 + 1e-9) + 1e-15
+    reach = jnp.minimum(jnp.where(state.polishing & (direction != 0), room, jnp.inf), _LONGEST_STEP)
+    return state._replace(
+        point=point,
+        direction=direction * jnp.minimum(1, (reach / jnp.abs(direction)).min()),
+        length=jnp.array(1.0),
+        memory=memory._replace(updates=point.gradient),
+        decrement=-(gradient * direction).sum(),
+        curved_upwards=curved_upwards,
+    )
 
 
 def _newton_step(point: _Point, free: Array, lower: Array, upper: Array, wanted: Array) -> tuple[Array, Array]:

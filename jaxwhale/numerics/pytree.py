@@ -19,4 +19,4 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def select(condition: jax.Array, chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: a if a is b else jax.numpy.where(condition, a, b), chosen, otherwise)

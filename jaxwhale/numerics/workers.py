@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, nullcontext
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 from tqdm import TqdmWarning, tqdm
 
 from jaxwhale._forks import refuse_if_forked
+from jaxwhale.numerics import batch_mode
 
 with warnings.catch_warnings():
     # NumPyro will import this, and in a notebook it asks for widgets that no bar of ours needs.
@@ -75,7 +77,7 @@ def _workers(function: Callable[..., Result], client: Any) -> Iterator[tuple[Cal
     turns = itertools.cycle(slots)
     pool = ThreadPoolExecutor(len(slots))
     try:
-        yield lambda task: pool.submit(_on_device, next(turns), function, task), len(slots)
+        yield lambda task: pool.submit(copy_context().run, _on_device, next(turns), function, task), len(slots)
     finally:
         pool.shutdown(wait=False)  # an interrupt must not wait for a long task
 
@@ -89,25 +91,19 @@ class _Sealed:
     """A call that Dask ships as it is. Left bare, Dask would take its tuples and dataclasses apart."""
 
     def __init__(self, function: Callable[..., Any], task: tuple) -> None:
-        self.function, self.task = function, task
+        self.function, self.task, self.batching = function, task, batch_mode.current()
 
 
 def _call(sealed: _Sealed) -> Any:
-    return sealed.function(*sealed.task)
+    mode: Any = sealed.batching.mode
+    with batch_mode.batching(mode, width=sealed.batching.width):
+        return sealed.function(*sealed.task)
 
 
 def call_compiled(function: Callable[..., Result], *arguments: Any) -> Result:
     """Wait for a compiled function and bring its result to the host."""
     refuse_if_forked()
     return jax.tree.map(np.asarray, function(*arguments))
-
-
-def map_rows(function: Callable[..., Result], shared: tuple, rows: Any, size: int) -> Result:
-    """function(*shared, rows) in chunks of `size` rows. The last is padded, so one shape is compiled."""
-    count = len(jax.tree.leaves(rows)[0])
-    picks = (np.minimum(np.arange(first, first + size), count - 1) for first in range(0, count, size))
-    tasks = ((function, *shared, jax.tree.map(lambda a, pick=pick: a[pick], rows)) for pick in picks)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *spread(call_compiled, tasks))
 
 
 def progress(label: str, total: int, unit: str) -> tqdm:

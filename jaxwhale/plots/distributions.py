@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxwhale.inference.convergence import FAMILIES, MANY_CHAINS
 from jaxwhale.plots.style import BLUE, ORANGE, PALETTE, legend, panels
 
 _TRACE_POINTS = 400
@@ -35,8 +36,12 @@ def prior_and_posterior(posterior: dict[str, np.ndarray], prior: dict[str, np.nd
 
 
 def chains(draws: dict[str, np.ndarray]) -> Figure:
-    figure, axes = panels(list(draws), "Draw (one colour for each chain)", "Value")
+    """Many short chains are strung together by family, since those are what must agree."""
+    many = len(next(iter(draws.values()), ())) >= MANY_CHAINS
+    figure, axes = panels(list(draws), f"Draw (one colour for each {'family of chains' if many else 'chain'})", "Value")
     for ax, values in zip(axes, draws.values(), strict=False):
+        if many:
+            values = np.array([values[i::FAMILIES][: len(values) // FAMILIES].ravel() for i in range(FAMILIES)])
         steps = np.arange(0, values.shape[1], -(-values.shape[1] // _TRACE_POINTS))
         for i, chain in enumerate(values):
             ax.plot(steps, chain[steps], color=PALETTE[i % 6], linewidth=0.4, alpha=0.7)

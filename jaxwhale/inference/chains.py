@@ -1,0 +1,161 @@
+"""Warm up chains together, and run them block by block.
+
+Warming up each of a thousand chains would cost far more than their few draws. So a few leaders warm up, and each
+then founds a family, whose chains run until they have forgotten their common start.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from jaxwhale.errors import AssessmentError
+from jaxwhale.inference.convergence import FAMILIES, MANY_CHAINS, ess_and_r_hat
+from jaxwhale.inference.density import dimension, draw_prior
+from jaxwhale.inference.importance import Draws, tempered_fit
+from jaxwhale.inference.nuts import BLOCK, JUMPS, Block, Blocks, Order, Tuning
+from jaxwhale.inference.paths import MAX_DEPTH
+from jaxwhale.model.assessment import Assessment
+from jaxwhale.numerics.batches import run_batch
+from jaxwhale.numerics.rows import join, take
+from jaxwhale.numerics.workers import progress
+
+_EARLY_DEPTH = 6
+_JUMP_STREAM = 1_000
+_JUMPS_PAY = 0.005  # the effective share of prior draws from which jumps are tried
+_LEAST_PARTING, _PARTING_TIMES = 10, 2  # draws; and as a multiple of the leaders' autocorrelation time
+
+
+@dataclass
+class Chains:
+    model: Assessment
+    seed: int
+    count: int
+    positions: np.ndarray  # [chain, z]; only the leaders' during the warm-up
+    tuning: Tuning
+    parting: int = 0  # the draws that each chain of a family discards
+    blocks_run: int = 0
+    kept: list[tuple[np.ndarray, Block]] = field(default_factory=list)  # transitions, each with its chain
+
+    @classmethod
+    def start(cls, model: Assessment, prior: Draws, count: int, target_accept: float, seed: int) -> "Chains":
+        """From distinct prior draws of high likelihood: dispersed, but possible."""
+        leaders = FAMILIES if count >= MANY_CHAINS else count
+        ranked = np.argsort(-prior.log_weights)[: min(prior.valid.sum(), 10 * leaders)]
+        picks = np.random.default_rng(seed).choice(ranked, leaders, replace=len(ranked) < leaders)
+        spread_out = tempered_fit(prior, 10 * dimension(model))[0].factor
+        tuning = Tuning(
+            spread_out, 0.1, 0.1, target_accept, _EARLY_DEPTH, JUMPS if prior.efficiency > _JUMPS_PAY else 0
+        )
+        return cls(model, seed, count, prior.points[picks], tuning)
+
+    def warm_up(self, length: int) -> None:
+        """Tune the covariance, the step size and the walls' softness in blocks, pooling the chains."""
+        leaders = np.arange(len(self.positions))
+        history = np.zeros((len(leaders), 0, dimension(self.model)))
+        with progress("warming up", length, "transitions") as bar:
+            while (done := history.shape[1]) < length:
+                count = min(max(25, done), BLOCK, length - done)
+                block, step_sizes = self._advance(leaders, count, np.full(len(leaders), count), adapting=True)
+                history = np.concatenate([history, block.points[:, :count]], axis=1)
+                bar.update(count)
+                depth = MAX_DEPTH if done + count >= min(BLOCK, length) else _EARLY_DEPTH
+                self.tuning = self.tuning._replace(step_size=float(np.exp(np.mean(np.log(step_sizes)))), depth=depth)
+                if length - history.shape[1] >= BLOCK / 2:
+                    outside = 1 - block.inside[:, :count].mean()
+                    softness = self.tuning.softness * (0.5 if outside > 0.35 else 1.5 if outside < 0.15 else 1)
+                    factor = self._covariance_factor(history[:, history.shape[1] // 3 :])
+                    self.tuning = self.tuning._replace(factor=factor, softness=float(min(softness, 0.5)))
+        if self.count > len(leaders):
+            self._found_families(history[:, -min(BLOCK, length // 2) :])
+
+    def tread_more_finely(self) -> None:
+        """Halve the step size, and forget the draws made with the old one."""
+        self.tuning, self.kept = self.tuning._replace(step_size=self.tuning.step_size / 2), []
+
+    def extend(self, draws: int, divergent_share: float) -> bool:
+        """Run until every chain has this many draws inside the limits. False if too many transitions diverge.
+
+        A chain stops at a draw inside, so its draws are those of one Markov chain on the truncated posterior.
+        """
+        goal, blocks = draws + self.parting, 0
+        with progress("sampling", goal * self.count, "draws") as bar:
+            while (missing := np.maximum(goal - self._inside_counts(), 0)).any():
+                bar.update(goal * self.count - int(missing.sum()) - bar.n)
+                if (blocks := blocks + 1) * BLOCK > 10 * goal + 1000:
+                    raise AssessmentError(
+                        "The chains stay beyond a limit: the data and the limits conflict. "
+                        "Check the limits, or use method 'sir'."
+                    )
+                short = np.flatnonzero(missing)
+                block = self._advance(short, BLOCK, missing[short], adapting=False)[0]
+                rows, transitions = np.nonzero(block.steps)
+                self.kept.append((short[rows], take(block, (rows, transitions))))
+                if sum(block.diverged.sum() for _, block in self.kept) > max(divergent_share * goal * self.count, 2):
+                    return False
+        return True
+
+    def draws(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points [chain, draw, z], and whether the transition to each diverged."""
+        chains, block = join(self.kept)
+        inside = np.flatnonzero(block.inside)
+        by_chain = inside[np.argsort(chains[inside], kind="stable")]
+        firsts = np.cumsum(self._inside_counts()) - self._inside_counts()
+        picks = by_chain[firsts[:, None] + self.parting + np.arange(count)]
+        return block.points[picks], block.diverged[picks]
+
+    def statistics(self) -> dict[str, float]:
+        """Counts over all transitions after the warm-up, dropped ones included."""
+        everything = join(self.kept)[1]
+        families = {"families": FAMILIES, "parting_draws": self.parting} if self.count >= MANY_CHAINS else {}
+        return {
+            "transitions": len(everything.inside),
+            "divergences": int(everything.diverged.sum()),
+            "wall_hits": int(everything.hit_wall.sum()),
+            "beyond_limit": int((~everything.inside).sum()),
+            "longest_paths": int((everything.steps >= 2**MAX_DEPTH - 1).sum()),
+            "gradients": int(everything.steps.sum()),
+            "step_size": self.tuning.step_size,
+        } | families
+
+    def _found_families(self, recent: np.ndarray) -> None:
+        """Chain i descends from leader i modulo their number, as the test of convergence expects."""
+        sizes = [ess_and_r_hat(recent[:, :, i])[0] for i in range(recent.shape[2])]
+        slowest = recent[:, :, 0].size / np.nan_to_num(sizes, nan=len(recent)).min()
+        self.parting = int(np.clip(np.ceil(_PARTING_TIMES * slowest), _LEAST_PARTING, _PARTING_TIMES * BLOCK))
+        self.positions = self.positions[np.arange(self.count) % len(self.positions)]
+
+    def _inside_counts(self) -> np.ndarray:
+        counts = (np.bincount(chains[block.inside], minlength=self.count) for chains, block in self.kept)
+        return sum(counts, np.zeros(self.count, int))
+
+    def _advance(self, chains: np.ndarray, most: int, wanted: np.ndarray, adapting: bool) -> tuple[Block, np.ndarray]:
+        """One block [chain, transition] of these chains, and their step sizes."""
+        origins, every = self.positions[chains], np.ones(len(chains), int)
+        if self.tuning.jumps:
+            most = min(most, 2 * int(wanted.max()) + 10)  # offers for a whole block would mostly go unused
+        streams = np.stack([self.seed * every, chains, self.blocks_run * every], 1)
+        orders = Order(origins, streams, most * every, wanted, self._offers(origins, most))
+        block, step_sizes = run_batch(Blocks(model=self.model, tuning=self.tuning, adapting=adapting), orders)
+        self.positions[chains] = block.points[np.arange(len(chains)), np.count_nonzero(block.steps, axis=1) - 1]
+        self.blocks_run += 1
+        return block, step_sizes
+
+    def _offers(self, origins: np.ndarray, transitions: int) -> np.ndarray:
+        count, size = origins.shape
+        if not self.tuning.jumps:
+            return np.zeros((count, 1, size))
+        rng, offers = np.random.default_rng([self.seed, self.blocks_run, _JUMP_STREAM]), transitions * JUMPS
+        points = draw_prior(self.model, rng, count * offers).reshape(count, offers, size)
+        whitening = solve_triangular(self.tuning.factor, np.eye(size), lower=True)
+        with np.errstate(invalid="ignore"):
+            whitened = np.einsum("ij,cnj->cni", whitening, points - origins[:, None])
+        return np.pad(whitened, ((0, 0), (0, BLOCK * JUMPS - offers), (0, 0)))
+
+    def _covariance_factor(self, points: np.ndarray) -> np.ndarray:
+        """Within chains, shrunk towards the diagonal while draws are few."""
+        centred = (points - points.mean(1, keepdims=True)).reshape(-1, points.shape[2])
+        covariance = centred.T @ centred / len(centred)
+        shrink = min(1.0, (points.shape[2] / len(centred)) ** 2 * 10)
+        covariance = (1 - shrink) * covariance + shrink * np.diag(np.diag(covariance))
+        return np.linalg.cholesky(covariance + 1e-6 * self.tuning.factor @ self.tuning.factor.T)
