@@ -13,8 +13,9 @@ from scipy import stats
 
 import jaxwhale as jw
 from jaxwhale.api.fit import estimate_of
-from jaxwhale.inference import replicates
-from jaxwhale.inference.maximum_likelihood import best_estimate, fit_from
+from jaxwhale.inference import replicates, simulation
+from jaxwhale.inference.local_fits import fit_from
+from jaxwhale.inference.maximum_likelihood import best_estimate
 from jaxwhale.io.catalogue import copy_study
 
 
@@ -57,7 +58,7 @@ def test_replicates_with_process_error_are_of_stocks_that_survive():
     catches = {"last": {"table": pd.DataFrame({"year": [9], "catch": [1100]})}}
     model = conjugate.model(K={"bounds": [10, 1e5]}, catches=catches, process_error={"sigma": 0.1})
     keys, theta = jax.random.split(jax.random.key(0), 200), np.array([1000.0])
-    assert not jax.vmap(lambda key: replicates.simulate(model._assessment, key, theta, {})[1])(keys).any()
+    assert not jax.vmap(lambda key: simulation.simulate(model._assessment, key, theta, {})[1])(keys).any()
     assert np.isnan(jax.vmap(lambda key: model.simulate(theta, key)["surveys"][0])(keys)).mean() > 0.4
 
 
@@ -84,13 +85,13 @@ def test_a_grid_without_a_crossing_says_so(fit):
 
 
 def test_failures_are_retried_counted_and_left_out(fit, monkeypatch):
-    real = replicates.fit_batch
+    real = replicates.run_batch
 
-    def unreliable(model, hypothesis, seed, numbers, count, effort, position):
-        pairs = real(model, hypothesis, seed, numbers, count, effort, position)
-        return pairs._replace(converged=pairs.converged & (numbers != 7) & ((numbers != 3) | (effort > 0)))
+    def unreliable(job, items):
+        pairs, fails = real(job, items), (items.number == 7) | ((items.number == 3) & (items.effort == 0))
+        return pairs._replace(converged=pairs.converged & ~fails)
 
-    monkeypatch.setattr(replicates, "fit_batch", unreliable)
+    monkeypatch.setattr(replicates, "run_batch", unreliable)
     with pytest.warns(jw.UntrustedWarning, match="2 never converged"):
         bounds = jw.bounds(fit, at=[700, 1100], replicates=100)
     assert (list(bounds.grid["failed"]), list(bounds.grid["retried"])) == ([1, 1], [1, 1])
@@ -113,7 +114,7 @@ def test_the_one_dimensional_search_matches_fits_from_many_starts(minke):
     deviances, _ = replicates.replicate_deviances(model, 0, hypothesis, 5, np.arange(25))
     estimates = []
     for number, deviance in enumerate(deviances):
-        data, _ = replicates.simulate(
+        data, _ = simulation.simulate(
             model, jax.random.fold_in(jax.random.key(5), number), theta, hypothesis.closed_forms
         )
         replicate = model.with_data(data)

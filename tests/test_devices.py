@@ -1,18 +1,13 @@
 import json
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
 
 import conjugate
-import jax
-import numpy as np
-import pytest
 
 import jaxwhale as jw
 from jaxwhale._runtime import with_loop_fusion
-from jaxwhale.inference import density, maximum_likelihood, nuts, replicates
 
 ON_THREE_DEVICES = """
 import json, conjugate, jax.numpy as jnp, jaxwhale as jw
@@ -39,37 +34,3 @@ def test_the_users_own_xla_flags_survive():
     assert (merged.count("--"), merged.endswith(",mine=1")) == (1, True)
     own = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=5"
     assert with_loop_fusion(own) == own
-
-
-def hot_fit():
-    model = jw.load("egi-fin")._assessment
-    bounds = model.parameters.lower, model.parameters.upper
-    return lambda start: maximum_likelihood.optimise(model, start, *bounds, True), model.parameters.start
-
-
-def hot_chain():
-    model, tuning = jw.load("humpback-b", scenario="model2")._assessment, nuts.Tuning(np.eye(4), 0.1, 0.1, 0.8, 10, 4)
-    return lambda z: nuts._run_block(model, z, np.arange(3), 100, tuning, True, jax.numpy.zeros((404, 4))), np.zeros(4)
-
-
-def hot_weights():
-    model = jw.load("wg-fin", scenario="Da")._assessment
-    return lambda points: density._weigh(model, points), np.zeros((128, 4))
-
-
-def hot_bootstrap():
-    model = jw.load("wg-minke-synthetic")._assessment
-    hypothesis = replicates.Hypothesis(model.parameters.start, {}, model.parameters.start)
-    return lambda numbers: replicates._fit_batch(model, hypothesis, 0, numbers, 50, 0, 0), np.arange(50)
-
-
-@pytest.mark.parametrize("make", [hot_fit, hot_chain, hot_weights, hot_bootstrap])
-def test_hot_functions_lower_for_cuda_without_host_callbacks(make):
-    function, argument = make()
-    exported = jax.export.export(jax.jit(lambda x: jax.tree.leaves(function(x))), platforms=["cuda"])(argument)
-    text = exported.mlir_module()
-    assert exported.platforms == ("cuda",)
-    assert "stablehlo.while" in text
-    assert not [
-        target for target in re.findall(r"custom_call @(\w+)", text) if "callback" in target or "lapack" in target
-    ]

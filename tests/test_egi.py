@@ -6,8 +6,8 @@ from plain_egi import PAPER
 from scipy.optimize import minimize, minimize_scalar
 
 import jaxwhale as jw
-from jaxwhale.inference import replicates
-from jaxwhale.inference.maximum_likelihood import fit_from
+from jaxwhale.inference import replicates, simulation
+from jaxwhale.inference.local_fits import fit_from
 
 # From benchmarks/peers/tmb, in the logs of the parameters.
 TMB_GRADIENT = [2.458389765, 9.169788975, 8.610566557, 0.07355791321, 3.204060076, 1.370029707, 0.009199291677]
@@ -94,7 +94,7 @@ def test_a_replicate_whose_likelihood_rises_to_a_crash_converges_just_short_of_i
     assert replicates.Outcome.FAILED not in outcomes
     number = np.flatnonzero(outcomes == replicates.Outcome.RETRIED)[0]
     replicate = model.with_data(
-        replicates.simulate(model, replicates.replicate_key(1, number), hypothesis.theta, {})[0]
+        simulation.simulate(model, simulation.replicate_key(1, number), hypothesis.theta, {})[0]
     )
 
     @jax.jit

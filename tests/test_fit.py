@@ -7,8 +7,7 @@ from conjugate import ERROR, ESTIMATE
 from scipy import stats
 
 import jaxwhale as jw
-from jaxwhale.inference.describe import describe_estimate
-from jaxwhale.inference.maximum_likelihood import compiled_optimise
+from jaxwhale.numerics.batches import looped
 
 BOUNDED = {"bounds": [10, 100_000]}
 
@@ -83,7 +82,7 @@ def test_simulate_and_fit_can_be_vmapped(fit):
 
 def test_new_data_fixed_values_peels_and_replicates_compile_nothing(fit):
     def compilations():
-        return compiled_optimise._cache_size(), describe_estimate._cache_size()
+        return [looped(level)._jitted._cache_size() for level in range(3)]
 
     jw.diagnose(fit, peels=1, starts=1, replicates=1)
     before = compilations()

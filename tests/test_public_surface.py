@@ -1,10 +1,12 @@
 """fixtures/public-surface.txt lists what users may rely on. Lines may be added; a released one never goes.
+A function that has gained an optional keyword has a line for each of its signatures.
 
 After adding something on purpose, write the file again with `python tests/test_public_surface.py`.
 """
 
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import typer.main
@@ -17,6 +19,9 @@ from jaxwhale.model.priors import FAMILIES
 from jaxwhale.model.quantities import NEED_A_YEAR, OVER_ALL_YEARS
 
 FIXTURES = Path(__file__).parent / "fixtures"
+# A section keeps the label that it was released under, wherever its class has moved since.
+FIRST_HOMES = {"AgeStructured": "dynamics", "Movement": "dynamics", "Quantity": "advice", "ProcessError": "schema"}
+PINNED = FIXTURES / "public-surface.txt"
 
 
 def signature(function):
@@ -52,7 +57,8 @@ def results():
 
 def study_keys(section: type[BaseModel] = Section):
     for child in section.__subclasses__():
-        label = f"{child.__module__.rpartition('.')[2]}.{child.__name__.removesuffix('Section')}"
+        name = child.__name__.removesuffix("Section")
+        label = f"{FIRST_HOMES.get(name, child.__module__.rpartition('.')[2])}.{name}"
         yield from (f"study {label} {field.alias or key}" for key, field in child.model_fields.items())
         yield from study_keys(child)
 
@@ -62,8 +68,16 @@ def surface():
     return sorted({*python_names(), *command_line(), *results(), *study_keys(), *kinds})
 
 
+def with_earlier_signatures(lines):
+    def extends(line, earlier):
+        return line.startswith(earlier[:-1] + ", ") and re.fullmatch(r"(, \w+=[^,]+)+\)", line[len(earlier) - 1 :])
+
+    kept = [earlier for earlier in PINNED.read_text().splitlines() if any(extends(line, earlier) for line in lines)]
+    return sorted({*lines, *kept})
+
+
 def test_the_public_surface_is_the_pinned_one():
-    assert surface() == (FIXTURES / "public-surface.txt").read_text().splitlines()
+    assert with_earlier_signatures(surface()) == PINNED.read_text().splitlines()
 
 
 def test_nothing_else_shows_on_the_package():
@@ -77,4 +91,4 @@ def test_the_manual_names_every_public_function_and_flag():
 
 
 if __name__ == "__main__":
-    (FIXTURES / "public-surface.txt").write_text("\n".join(surface()) + "\n")
+    PINNED.write_text("\n".join(with_earlier_signatures(surface())) + "\n")

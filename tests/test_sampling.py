@@ -36,7 +36,7 @@ def test_samplers_match_the_conjugate_posterior(options):
 
 @pytest.mark.parametrize("prior_sd", [0.5, 5.0])
 def test_a_floor_truncates_the_posterior_exactly_and_causes_no_divergence(prior_sd, monkeypatch):
-    monkeypatch.setattr("jaxwhale.inference.nuts._JUMPS_PAY", 2)  # NUTS alone
+    monkeypatch.setattr("jaxwhale.inference.chains._JUMPS_PAY", 2)  # NUTS alone
     mean, sd = conjugate.posterior_of_log_K(sd=prior_sd)
     posterior = jw.sample(conjugate.model(sd=prior_sd, limits={"msy": {"above": 30}}), seed=2)
     truth = stats.truncnorm((np.log(1200) - mean) / sd, np.inf, mean, sd)
@@ -60,7 +60,7 @@ def test_true_divergences_and_unmixed_chains_are_reported(monkeypatch):
     def badly_tuned(self, length):
         self.tuning = self.tuning._replace(step_size=3000.0, jumps=0)
 
-    monkeypatch.setattr("jaxwhale.inference.nuts.Chains.warm_up", badly_tuned)
+    monkeypatch.setattr("jaxwhale.inference.chains.Chains.warm_up", badly_tuned)
     with pytest.warns(jw.UntrustedWarning, match="diverged"):
         posterior = jw.sample(conjugate.model(), draws=400, max_draws=400)
     assert posterior.divergences > 200

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api.fit import Fit, as_fit, optimum_of, unused_priors
+from jaxwhale.api.fit import Fit, as_fit, on_priors, optimum_of
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError, suggestion
@@ -139,6 +139,10 @@ def dispersion_value(model: Model, name: str) -> float | None:
 
 
 def deviance_test(fit: Fit, name: str) -> DevianceTest:
+    if fit.posterior_mode:
+        raise InputError(
+            "Bootstrap bounds test the likelihood alone, and this fit is a posterior mode. Fit without it."
+        )
     if not np.isfinite(fit.nll):
         raise AssessmentError(f"There is no valid fit to simulate from. {fit.problems[0]}")
     model = fit.model
@@ -164,7 +168,7 @@ def bounds_quietly(
     found = lower_bounds(
         test, lambda values: test.simulate(values, replicates, seed, chunk_size, store, client), at, replicates
     )
-    cautions = found.cautions + unused_priors(model)
+    cautions = found.cautions + on_priors(model, False)
     if test.best.nll < fit.nll - SAME_NLL:
         cautions.append(
             f"The search found an NLL {fit.nll - test.best.nll:.3g} below the fit's, and measures deviances from it."

@@ -72,7 +72,8 @@ class Comparison(Result):
         self._require_matching(by_name)
         tables = [self.weights[name] * display_of(projection).table for name, projection in by_name.items()]
         shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
-        table = sum(table.loc[shared] for table in tables).dropna(axis="columns")
+        total: Any = sum(table.loc[shared] for table in tables)
+        table = total.dropna(axis="columns")
         problems = [*self.problems, *(f"{name}: {text}" for name, p in by_name.items() for text in p.problems)]
         if problems:
             warnings.warn(f"The model-averaged table: {' '.join(problems)}", UntrustedWarning, stacklevel=2)
@@ -179,7 +180,7 @@ def compare_entries(entries: dict[str, Entry], seed: int, level: float) -> Compa
 
 def _figures(entry: Entry) -> dict[str, float]:
     """Those of a fit that converged and of a posterior that is trusted; NaN for the others."""
-    fit, posterior = entry.fit, entry.posterior
+    fit, posterior = None if entry.fit and entry.fit.posterior_mode else entry.fit, entry.posterior
     statistics = posterior.statistics if posterior is not None and posterior.trusted else {}
     figures = {key: getattr(fit, key) if fit and fit.converged else np.nan for key in ("nll", "aic", "aicc")}
     figures["log_evidence"] = statistics.get("relative_log_evidence", statistics.get("log_evidence", np.nan))

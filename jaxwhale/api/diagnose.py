@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxwhale.api import diagnosis_tables as tables
-from jaxwhale.api.fit import Fit, as_fit, estimate_of, optima_table
+from jaxwhale.api.fit import Fit, as_fit, assessment_of, estimate_of, optima_table
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.api.sample import Posterior, sample_quietly
@@ -119,7 +119,7 @@ def diagnose_quietly(
         raise InputError("Every parameter is fixed, so there is no fit to diagnose.")
     if not np.isfinite(fit.nll):
         raise AssessmentError(f"There is no valid fit to diagnose. {fit.problems[0]}")
-    assessment, estimate = scenario_of(model).assessment, estimate_of(fit)
+    assessment, estimate = assessment_of(fit), estimate_of(fit)
     theta, problems = estimate.optimum.theta, list(fit.problems)
     jitter = optima_table(refits.jittered_fits(assessment, theta, starts, seed))
     jitter.insert(1, "above_fit", jitter["nll"] - fit.nll)

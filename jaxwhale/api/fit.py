@@ -1,7 +1,7 @@
 """Maximum likelihood."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -24,12 +24,14 @@ from jaxwhale.inference.maximum_likelihood import (
 )
 from jaxwhale.inference.model_weights import corrected_aic
 from jaxwhale.limits import MAX_STARTS, require_count, require_seed
+from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.priors import FLAT
+from jaxwhale.model.random_effects import PROCESS_ERROR
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Fit(Result):
-    """Plots: fits, abundance, catches, residuals, qq."""
+    """Plots: fits, abundance, catches, residuals, qq; and yearly, if anything else changes with the year."""
 
     nll: float  # infinite if the estimate is impossible
     components: dict[str, float]
@@ -48,9 +50,13 @@ class Fit(Result):
     _curves: pd.DataFrame
     _optimum: dict[str, np.ndarray]
     _constant: float
+    yearly: pd.DataFrame = field(default_factory=pd.DataFrame)  # random effects, and formulas that change with the year
+    posterior_mode: bool = False  # then `nll` includes the component "priors", and there is no AIC
 
     def _headline(self) -> str:
-        return f": NLL {self.nll:.3f}, AIC {self.aic:.2f}, {'converged' if self.converged else 'NOT converged'}"
+        figures = f"NLL {self.nll:.3f}, AIC {self.aic:.2f}"
+        figures = f"posterior mode, NLL with priors {self.nll:.3f}" if self.posterior_mode else figures
+        return f": {figures}, {'converged' if self.converged else 'NOT converged'}"
 
     def _summary(self) -> pd.DataFrame:
         remarks = dict.fromkeys(self.at_bound, "on a bound") | dict.fromkeys(self.weak, "not determined")
@@ -62,7 +68,7 @@ class Fit(Result):
 
     def _json(self) -> dict[str, Any]:
         keys = ("nll", "components", "estimates", "standard_errors", "aic", "aicc", "converged", "at_bound", "weak")
-        return {key: getattr(self, key) for key in keys}
+        return {key: getattr(self, key) for key in (*keys, "posterior_mode")}
 
     def _plots(self) -> dict[str, Callable[[], Any]]:
         from jaxwhale.plots import data, trajectories
@@ -73,23 +79,33 @@ class Fit(Result):
             "catches": lambda: trajectories.catches(self.catches, self._unit),
             "residuals": lambda: data.residuals(self.fitted),
             "qq": lambda: data.normal_quantiles(self.fitted),
-        }
+        } | ({"yearly": lambda: trajectories.yearly(self.yearly)} if len(self.yearly) else {})
 
 
-def fit(model: Model, *, starts: int = 24, start: Mapping[str, float] | None = None, seed: int = 0) -> Fit:
-    """Maximise the likelihood within the bounds and limits. Priors play no part. With nothing free, evaluate.
+def fit(
+    model: Model,
+    *,
+    starts: int = 24,
+    start: Mapping[str, float] | None = None,
+    seed: int = 0,
+    posterior_mode: bool = False,
+) -> Fit:
+    """Maximise the likelihood within the bounds and limits. With nothing free, evaluate.
 
+    Priors play no part, unless `posterior_mode` asks for the maximum of the likelihood times their density.
     The first start is generic, apart from the values in `start`; the others are scattered over the bounds.
     """
     require_model(model, "fit")
     require_count("starts", starts, 1, MAX_STARTS)
     require_seed(seed)
-    return announced(fit_quietly(model, starts, _first_start(model, start or {}), seed))
+    return announced(fit_quietly(model, starts, _first_start(model, start or {}), seed, posterior_mode))
 
 
-def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None, seed: int = 0) -> Fit:
+def fit_quietly(
+    model: Model, starts: int = 24, first: np.ndarray | None = None, seed: int = 0, posterior_mode: bool = False
+) -> Fit:
     scenario = scenario_of(model)
-    assessment = scenario.assessment
+    assessment = replace(scenario.assessment, with_priors=True) if posterior_mode else scenario.assessment
     estimate, optima = best_estimate(assessment, _first_start(model, {}) if first is None else first, starts, seed)
     optimum, description, _, uncertainty = estimate
     valid = is_valid(estimate)
@@ -98,10 +114,13 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
         o.name: float(part) if valid else np.inf
         for o, part in zip(assessment.observations, description.components, strict=True)
     }
+    if posterior_mode:
+        components["priors"] = -float(description.log_prior)
     if assessment.effect_count:
-        components["process_error"] = nll - sum(components.values())
+        plain = [random.name for random in assessment.randoms] == [PROCESS_ERROR]
+        components["process_error" if plain else "random_effects"] = nll - sum(components.values())
     count, rows = parameter_count(assessment, optimum.theta), sum(len(o.years) for o in assessment.observations)
-    aic = 2 * nll + 2 * count
+    aic = np.nan if posterior_mode else 2 * nll + 2 * count
     one_draw = jax.tree.map(lambda array: array[None], description)
     problems, cautions = judge_fit(assessment, estimate, optima)
     return Fit(
@@ -122,7 +141,9 @@ def fit_quietly(model: Model, starts: int = 24, first: np.ndarray | None = None,
         _curves=frames.curve_table(scenario, one_draw, None),
         _optimum=optimum._asdict(),
         _constant=float(description.constant),
-        **common(model, seed, problems, cautions + unused_priors(model)),
+        yearly=frames.yearly_table(scenario, one_draw, None),
+        posterior_mode=posterior_mode,
+        **common(model, seed, problems, cautions + on_priors(model, posterior_mode)),
     )
 
 
@@ -135,14 +156,19 @@ def constant_of(fit: Fit) -> float:
     return fit._constant  # noqa: SLF001
 
 
+def assessment_of(fit: Fit) -> Assessment:
+    """As it was fitted."""
+    return replace(scenario_of(fit.model).assessment, with_priors=fit.posterior_mode)
+
+
 def estimate_of(fit: Fit) -> Estimate:
-    return estimate_at(scenario_of(fit.model).assessment, optimum_of(fit))
+    return estimate_at(assessment_of(fit), optimum_of(fit))
 
 
 def as_fit(given: Fit | Model, verb: str, seed: int = 0) -> Fit:
     """For the verbs that start from a fit, and make one if they are given a model."""
     if isinstance(given, Fit):
-        return given if _holds(given) else fit_quietly(given.model, seed=seed)
+        return given if _holds(given) else fit_quietly(given.model, seed=seed, posterior_mode=given.posterior_mode)
     require_model(given, verb)
     return fit_quietly(given, seed=seed)
 
@@ -152,12 +178,15 @@ def _holds(fit: Fit) -> bool:
     if fit.provenance["versions"]["jaxwhale"] == __version__ or not np.isfinite(fit.nll):
         return True
     theta = optimum_of(fit).theta
-    return len(theta) == len(fit.model.free) and abs(float(fit.model.nll(theta)) - fit.nll) < SAME_NLL
+    nll = fit.nll - fit.components["priors"] if fit.posterior_mode else fit.nll
+    return len(theta) == len(fit.model.free) and abs(float(fit.model.nll(theta)) - nll) < SAME_NLL
 
 
-def unused_priors(model: Model) -> list[str]:
+def on_priors(model: Model, posterior_mode: bool) -> list[str]:
+    if posterior_mode:
+        return ["This is the posterior mode. It includes the priors, so it would change with the parameters' scales."]
     informed = [name for name, entry in scenario_of(model).free.items() if entry.stated_prior not in ("", *FLAT)]
-    advice = "nor do profiles and bounds. Fix what the data cannot tell, or sample the posterior."
+    advice = "nor do profiles and bounds. Fix what the data cannot tell, or ask for the posterior or its mode."
     return [f"Maximum likelihood does not use the priors on {', '.join(informed)}, {advice}"] if informed else []
 
 

@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxwhale.dynamics.base import SEXES
 from jaxwhale.inference.describe import Description
-from jaxwhale.io.study.dynamics import ALL
+from jaxwhale.io.study.fields import ALL
 from jaxwhale.io.study.scenario import Scenario
+from jaxwhale.numerics.expressions import Expression
 from jaxwhale.observations.abundance import Abundance
 
 _CURVE_COLUMNS = ["observation", "series", "measure", "year", "observed", "observed_lower", "observed_upper"]
@@ -64,6 +65,18 @@ def abundance_table(scenario: Scenario, draws: Description, level: float | None)
     return stacked(parts, [])
 
 
+def yearly_table(scenario: Scenario, draws: Description, level: float | None) -> pd.DataFrame:
+    """Random effects, in standard deviations, and the formulas that change with the year."""
+    areas = scenario.assessment.dynamics.areas
+    parts = [
+        {"name": name, "area": areas[i] if by_area else ALL, "year": np.array(scenario.years)}
+        | band(draws.yearly[name][..., i], level, "median" if level else "estimate")
+        for name, by_area in scenario.assessment.yearly
+        for i in range(draws.yearly[name].shape[-1])
+    ]
+    return stacked(parts, []) if parts else pd.DataFrame()
+
+
 def catch_table(scenario: Scenario, draws: Description) -> pd.DataFrame:
     """As the dynamics took them: with multipliers, and split by sex. The median where they are uncertain."""
     dynamics, catches = scenario.assessment.dynamics, np.median(draws.catches, axis=0)
@@ -106,9 +119,10 @@ def curve_table(scenario: Scenario, draws: Description, level: float | None) -> 
                 up_to = years[:, None] <= np.unique(years)
                 years, observed, predicted = np.unique(years), observed @ up_to, predicted @ up_to
             points = head | {"year": years, "observed": observed}
-            if isinstance(o, Abundance):
-                width = np.exp(1.96 * np.minimum(np.median(draws.log_sds[i][:, rows], axis=0), 50))
-                parts.append(points | {"observed_lower": observed / width, "observed_upper": observed * width})
+            if not o.counts:
+                points |= _error_bars(observed, draws.log_sds[i][:, rows], draws.sds[i][:, rows])
+            if isinstance(o, Abundance) and not any(isinstance(q, Expression) for q in o.q or ()):
+                parts.append(points)
                 path = draws.series[o.component] @ np.asarray(o.areas)[rows[0]]
                 margin, first = 3 + np.ptp(years) // 4, scenario.years[0]
                 span = np.arange(max(years.min() - margin, first), min(years.max() + margin, scenario.years[-1]) + 1)
@@ -116,6 +130,13 @@ def curve_table(scenario: Scenario, draws: Description, level: float | None) -> 
                 points, predicted = head | {"year": span}, scale * path[:, span - first]
             parts.append(points | band(predicted, level, "predicted"))
     return stacked(parts, [*_CURVE_COLUMNS, "predicted"])
+
+
+def _error_bars(observed: np.ndarray, log_sds: np.ndarray, sds: np.ndarray) -> dict[str, np.ndarray]:
+    """NaN unless the errors are normal or lognormal."""
+    factor, width = np.exp(1.96 * np.minimum(np.median(log_sds, axis=0), 50)), 1.96 * np.median(sds, axis=0)
+    lower, upper = np.fmin(observed / factor, observed - width), np.fmax(observed * factor, observed + width)
+    return {"observed_lower": lower, "observed_upper": upper}
 
 
 def quantity_table(draws: dict[str, np.ndarray], level: float) -> pd.DataFrame:

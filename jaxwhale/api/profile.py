@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api.fit import Fit, as_fit, estimate_of, unused_priors
+from jaxwhale.api.fit import Fit, as_fit, assessment_of, estimate_of, on_priors
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError, suggestion
@@ -66,7 +66,7 @@ def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
     if not np.isfinite(fit.nll):
         raise AssessmentError(f"There is no valid fit to profile. {fit.problems[0]}")
     model, estimate = fit.model, estimate_of(fit)
-    profiler = Profiler(scenario_of(model).assessment, estimate, name)
+    profiler = Profiler(assessment_of(fit), estimate, name)
     sides = profiler.sides(level)
     points = {point.value: point for side in sides for point in side.points if np.isfinite(point.root)}
     points[profiler.centre] = Point(profiler.centre, estimate.optimum, 0.0)
@@ -91,5 +91,7 @@ def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
         lower=float(sides[0].limit),
         upper=float(sides[1].limit),
         curve=curve,
-        **common(model, fit.provenance["seed"], [*fit.problems, *problems], cautions + unused_priors(model)),
+        **common(
+            model, fit.provenance["seed"], [*fit.problems, *problems], cautions + on_priors(model, fit.posterior_mode)
+        ),
     )

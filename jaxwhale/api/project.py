@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxwhale.advice.objectives import judge
-from jaxwhale.advice.projection import project_draws, slips
+from jaxwhale.advice.projection import doubts, ended_effects, project_draws, slips
 from jaxwhale.advice.schedules import Label, read_schedules
 from jaxwhale.api import frames
 from jaxwhale.api.model import Model, scenario_of
@@ -94,8 +94,10 @@ def checked_catches(model: Model, catch: Any) -> dict[Label, np.ndarray]:
     schedules = (
         plan.schedules if catch is None else read_schedules(_without_pandas(catch, scenario.years, years), years)
     )
-    if plan.shares is None and any(amounts.any() for amounts in schedules.values()):
-        raise InputError(f"{scenario.recipe.source}, projection.area: say which area the future catch is taken from.")
+    if plan.impossible:
+        raise InputError(*plan.impossible)
+    if plan.unclear and any(amounts.any() for amounts in schedules.values()):
+        raise InputError(plan.unclear)
     return schedules
 
 
@@ -112,16 +114,17 @@ def _without_pandas(catch: Any, past: range, future: range) -> Any:
 def project_quietly(posterior: Posterior, schedules: dict[Label, np.ndarray], seed: int) -> Projection:
     scenario, level, points = scenario_of(posterior.model), posterior.level, points_of(posterior)
     assessment, plan = scenario.assessment, scenario.plan
-    shares = np.zeros(assessment.dynamics.catch_shape) if plan.shares is None else plan.shares
     known = points.values | {name: draws.ravel() for name, draws in posterior.draws.items()}
     years = np.arange(plan.horizon.first_year, plan.horizon.last_year + 1)
     probabilities: dict[str, dict[Label, float]] = {name: {} for name in plan.objectives}
     crashed, quantities, paths = {}, [], []
+    problems, cautions = list(posterior.problems), ended_effects(assessment, plan.horizon)
     with progress("projecting", len(schedules), "catches") as bar:
         for catch, amounts in schedules.items():
-            projected = project_draws(assessment, plan.horizon, amounts[:, None, None] * shares, points, seed)
-            killed = np.outer(plan.horizon.factor(points.values), amounts)
-            for name, met in judge(plan.objectives, known | projected.quantities, killed).items():
+            projected = project_draws(assessment, plan, amounts, points, seed)
+            for found, more in zip((problems, cautions), doubts(projected), strict=True):
+                found += more
+            for name, met in judge(plan.objectives, known | projected.quantities, projected.killed).items():
                 probabilities[name][catch] = float(met.mean())
             crashed[catch] = float(projected.crashed.mean())
             areas = frames.by_area(scenario, projected.abundance)
@@ -132,7 +135,7 @@ def project_quietly(posterior: Posterior, schedules: dict[Label, np.ndarray], se
                 {"catch": catch, "area": area, "year": years} | frames.band(n, level) for area, n in areas.items()
             ]
             bar.update()
-    cautions = slips(assessment, plan.horizon, points.values) if any(a.any() for a in schedules.values()) else []
+    cautions += slips(assessment, plan.horizon, points.values) if any(a.any() for a in schedules.values()) else []
     cautions += [
         f"A catch of {catch_key(catch)} crashes the stock in {share:.2%} of draws. They count in every figure."
         for catch, share in crashed.items()
@@ -151,5 +154,5 @@ def project_quietly(posterior: Posterior, schedules: dict[Label, np.ndarray], se
         abundance=frames.stacked(paths, []),
         schedules=frames.stacked(by_name, []),
         _history=past[recent].reset_index(drop=True),
-        **common(posterior.model, seed, posterior.problems, [*posterior.warnings, *outdated(posterior), *cautions]),
+        **common(posterior.model, seed, problems, [*posterior.warnings, *outdated(posterior), *cautions]),
     )

@@ -1,7 +1,8 @@
 """Posteriors by NUTS or by sampling-importance-resampling."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxwhale.inference import importance, sampling
 from jaxwhale.inference.convergence import MANY_CHAINS
 from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import describe_draws, describe_draws_briefly
+from jaxwhale.inference.fit_verdict import without_value
 from jaxwhale.inference.sampling import USUAL_SIZES
 from jaxwhale.io.export import readable
 from jaxwhale.limits import MAX_CHAINS, MAX_DRAWS, MAX_PRIOR_DRAWS, require_count, require_seed, require_share
@@ -30,7 +32,7 @@ _PRIOR_DRAWS_KEPT = 2000
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Posterior(Result):
-    """Plots: priors, abundance, fits, catches, chains."""
+    """Plots: priors, abundance, fits, catches, chains; and yearly, if anything else changes with the year."""
 
     method: str
     level: float
@@ -48,11 +50,17 @@ class Posterior(Result):
     _effects: np.ndarray
     _prior_values: dict[str, np.ndarray]
     _prior_effects: np.ndarray
+    yearly: pd.DataFrame = field(default_factory=pd.DataFrame)  # random effects, and formulas that change with the year
 
     def to_arviz(self, *, abundance: bool = True) -> Any:
-        """ArviZ data. `abundance` adds the main component, with dimensions year and area."""
+        """ArviZ data. `abundance` adds the main component, and whatever `yearly` holds, by year and area."""
         first_year, scenario = int(self.abundance["year"].min()), scenario_of(self.model) if abundance else None
-        data = arviz_data(self.draws, self.prior_draws, self._diverged, points_of(self), first_year, scenario)
+        if scenario is None and self._effects.shape[1]:
+            with suppress(InputError):  # without its model, the innovations are given as they are
+                scenario = scenario_of(self.model)
+        data = arviz_data(
+            self.draws, self.prior_draws, self._diverged, points_of(self), first_year, scenario, abundance
+        )
         data.posterior.attrs.update(trusted=int(self.trusted), problems=" ".join(self.problems))
         announced(self)
         return data
@@ -84,7 +92,7 @@ class Posterior(Result):
             "fits": lambda: data.fits(self._curves, self.level),
             "catches": lambda: trajectories.catches(self.catches, self._unit),
             "chains": lambda: distributions.chains(shown),
-        }
+        } | ({"yearly": lambda: trajectories.yearly(self.yearly, self.level)} if len(self.yearly) else {})
 
 
 def sample(
@@ -177,8 +185,12 @@ def sample_quietly(
         _effects=drawn.effects,
         _prior_values=prior.values,
         _prior_effects=prior_effects,
+        yearly=frames.yearly_table(scenario, paths, level),
         **common(
-            model, seed, drawn.problems + sampling.ridge_advice(assessment, drawn, paths), cautions + drawn.cautions
+            model,
+            seed,
+            drawn.problems + sampling.ridge_advice(assessment, drawn, paths),
+            cautions + drawn.cautions + without_value(draws),
         ),
     )
 

@@ -108,6 +108,7 @@ def run(
 def fit(
     target: opt.Target,
     starts: Annotated[int, Option("--starts", help="How many starting points.")] = 24,
+    posterior_mode: Annotated[bool, Option("--posterior-mode", help="Include the priors.")] = False,
     scenario: opt.Scenario = None,
     fix: opt.Fix = None,
     seed: opt.Seed = 0,
@@ -116,9 +117,9 @@ def fit(
     device: opt.Device = None,
     batch: opt.Batch = None,
 ) -> None:
-    """Fit by maximum likelihood; with every parameter fixed, evaluate."""
+    """Fit by maximum likelihood, or find the posterior mode; with every parameter fixed, evaluate."""
     model = opt.open_model(target, scenario, fix, device, batch)
-    deliver(lambda: jw.fit(model, starts=starts, seed=seed), (), as_json, save)
+    deliver(lambda: jw.fit(model, starts=starts, seed=seed, posterior_mode=posterior_mode), (), as_json, save)
 
 
 @app.command()

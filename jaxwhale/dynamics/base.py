@@ -1,29 +1,80 @@
-"""What every kind of dynamics provides, and the scan that runs it."""
+"""What every kind of dynamics provides."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxwhale.numerics.pytree import pytree, static
-from jaxwhale.numerics.values import TINY, Values
+from jaxwhale.numerics.scope import Scope
 
 SEXES = ("female", "male")
+
+
+class Catch(NamedTuple):
+    """Arrays are [sex, ground], after any axis of years."""
+
+    total: Any
+    parts: dict[str, Any]  # of the total: each series that the dynamics treat in its own way
+
+    @property
+    def rest(self) -> Array:
+        return jnp.maximum(self.total - sum(self.parts.values()), 0) if self.parts else self.total
 
 
 class Step(NamedTuple):
     state: Any
     uncaught: Array  # [area]: the part of the catch that the stock could not supply
-    flows: dict[str, Array]  # [area] each, such as harvest rates
+    flows: dict[str, Array]  # [area] each, such as harvest rates and deaths
 
 
 @pytree
 class Dynamics:
-    """`rates` holds whatever does not change with the year, so that the step stays small."""
+    """`rates` holds whatever does not depend on the state, so that the step stays small.
+
+    They are computed once; or, if the dynamics are `varying`, for every year and for the reference conditions.
+    """
 
     areas: tuple[str, ...] = static()
+    varying: bool = static(default=False)
+    extras: frozenset[str] = static(default=frozenset())  # those of `optional` that are asked for
+
+    @property
+    def component_names(self) -> tuple[str, ...]:
+        """The keys of `abundance`, apart from those that are optional."""
+        raise NotImplementedError
+
+    @property
+    def optional(self) -> tuple[str, ...]:
+        """Numbers of whales that are computed only for a study that names them."""
+        return ()
+
+    @property
+    def counted_flows(self) -> tuple[str, ...]:
+        """The flows that are whales, and not rates."""
+        return ()
+
+    @property
+    def rate_names(self) -> tuple[str, ...]:
+        """The series that are not whales, and so do not add up over areas."""
+        return ()
+
+    @property
+    def aged_names(self) -> tuple[str, ...]:
+        """The keys of `by_age`."""
+        return ()
+
+    @property
+    def named_catches(self) -> tuple[str, ...]:
+        """The keys of `Catch.parts`."""
+        return ()
+
+    @property
+    def age_range(self) -> range | None:
+        return None
 
     @property
     def grounds(self) -> tuple[str, ...]:
@@ -59,25 +110,41 @@ class Dynamics:
         """The keys of `reference_points`."""
         return ()
 
-    def rates(self, values: Values) -> Any:
+    @property
+    def no_catch(self) -> Catch:
+        return Catch(np.zeros(self.catch_shape), dict.fromkeys(self.named_catches, np.zeros(self.catch_shape)))
+
+    def takes(self, series: str | None, sex: int) -> bool:
+        """Whether this catch comes out of the stock."""
+        return True
+
+    def rates(self, values: Scope) -> Any:
         raise NotImplementedError
 
     def initial(self, rates: Any) -> Any:
         raise NotImplementedError
 
+    def start(self, first: Any, reference: Any) -> Any:
+        """The first state, from the rates of the first year and those under reference conditions."""
+        return self.initial(first)
+
     def unfished(self, rates: Any) -> Any:
         """The state that depletion is measured against."""
         return self.initial(rates)
 
-    def step(self, rates: Any, state: Any, catch: Array) -> Step:
+    def step(self, rates: Any, state: Any, catch: Catch) -> Step:
         raise NotImplementedError
 
     def abundance(self, rates: Any, state: Any) -> dict[str, Array]:
         """Numbers by component, [area] each."""
         raise NotImplementedError
 
+    def by_age(self, state: Any) -> dict[str, Array]:
+        """Numbers [area, age]."""
+        return {}
+
     def perturb(self, state: Any, factor: Array) -> Any:
-        """Apply a year's process error."""
+        """Apply a year's process error: one factor, or one for each area."""
         return jax.tree.map(lambda numbers: numbers * factor, state)
 
     def reference_points(self, rates: Any) -> dict[str, Array]:
@@ -93,72 +160,19 @@ class Dynamics:
         raise NotImplementedError
 
 
-@pytree
-class Trajectory:
-    first_year: int = static()
-    dynamics: Dynamics
-    rates: Any
-    states: Any  # [year, ...] at the start of each year
-    series: dict[str, Array]  # [year, area]: components at the start of each year, and flows during it
-    uncaught: Array  # [year, area]
-    catches: Array  # [year, sex, ground]: every whale that is killed
-    lost: Array | None = None  # the part of them that multipliers add, in the model's years
+class CatchName(NamedTuple):
+    series: str | None
+    sex: int | None
 
-    def at(self, component: str, years: Array, areas: Array) -> Array:
-        """The component in each row's year, summed with the weights `areas` [row, area]."""
-        return (self.series[component][years - self.first_year] * areas).sum(1)
-
-    def landed_share(self, years: slice) -> Array | float:
-        """Of the whales killed [year, sex, ground]. Only these can be searched for marks."""
-        return 1.0 if self.lost is None else 1 - self.lost[years] / jnp.maximum(self.catches[years], TINY)
-
-    @property
-    def shortfall(self) -> Array:
-        """The share of all catches that was not there to take. Zero unless the stock crashed."""
-        return self.uncaught.sum() / (1 + self.catches.sum())
-
-    @property
-    def escapement(self) -> Array:
-        """The smallest share of the whales that any year's catch left, for each harvest rate and area."""
-        shares = [1 - rates.max(0) for name, rates in self.series.items() if name.startswith("harvest")]
-        return jnp.concatenate([jnp.zeros(0), *shares])
+    def of(self, catch: Catch) -> Array:
+        whales = catch.total if self.series is None else catch.parts[self.series]
+        return whales.sum(-2) if self.sex is None else whales[..., self.sex, :]
 
 
-# Given the year's position and abundance, returns more catch [sex, ground] and a record of it.
-Feedback = Callable[[Array, dict[str, Array]], tuple[Array, Any]]
-
-
-def run(
-    dynamics: Dynamics,
-    values: Values,
-    first_year: int,
-    catches: Array,
-    shocks: Array | None = None,
-    feedback: Feedback | None = None,
-) -> tuple[Trajectory, Any]:
-    """Run one step for each year of `catches`. `shocks` [year] are log process errors on the following year."""
-    rates = dynamics.rates(values)
-
-    def advance(state: Any, year: tuple[Array, Array, Array | None]) -> tuple[Any, Any]:
-        position, catch, shock = year
-        abundance = dynamics.abundance(rates, state)
-        more, record = None, None
-        if feedback is not None:
-            more, record = feedback(position, abundance)
-            catch = catch + more
-        step = dynamics.step(rates, state, catch)
-        following = step.state if shock is None else dynamics.perturb(step.state, jnp.exp(shock))
-        return following, (state, abundance | step.flows, step.uncaught, more, record)
-
-    years = (jnp.arange(len(catches)), catches, shocks)
-    _, (states, series, uncaught, drawn, records) = lax.scan(advance, dynamics.initial(rates), years)
-    trajectory = Trajectory(
-        first_year=first_year,
-        dynamics=dynamics,
-        rates=rates,
-        states=states,
-        series=series,
-        uncaught=uncaught,
-        catches=catches if drawn is None else catches + drawn,
-    )
-    return trajectory, records
+def catch_names(sexed: bool, series: Iterable[str]) -> dict[str, CatchName]:
+    """catch, catch_female, catch_SERIES, catch_SERIES_female and so on."""
+    return {
+        "_".join(filter(None, ("catch", name, None if sex is None else SEXES[sex]))): CatchName(name, sex)
+        for name in (None, *series)
+        for sex in (None, *range(2 * sexed))
+    }

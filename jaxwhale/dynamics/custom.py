@@ -5,11 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxwhale.dynamics.base import Dynamics, Step
+from jaxwhale.dynamics.base import Catch, Dynamics, Step
 from jaxwhale.errors import InputError
+from jaxwhale.numerics.expressions import Expression, Node
 from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.scope import Scope
 from jaxwhale.numerics.values import TINY, Values
 
 
@@ -22,13 +25,31 @@ class Custom(Dynamics):
     components: Callable[[Any, Values], dict[str, Array]] | None = static()
     unfished_state: Callable[[Values], Any] | None = static()
     by_sex: bool = static()
+    names: tuple[str, ...] = static(default=("total",))  # of the components
+    reads: tuple[tuple[str, tuple[str, ...]], ...] = static(default=())  # names other than parameters, with their axes
 
     @property
     def sexed(self) -> bool:
         return self.by_sex
 
-    def rates(self, values: Values) -> Values:
-        return values
+    @property
+    def component_names(self) -> tuple[str, ...]:
+        return self.names
+
+    def rates(self, values: Scope) -> Values:
+        def read(name: str, axes: tuple[str, ...]) -> Array:
+            scope = values
+            for axis in reversed(axes):
+                scope = scope.along(axis)
+            return scope.resolve(Expression(name, Node("name", name), "dynamics")) + np.zeros(
+                list(map(scope.size, axes))
+            )
+
+        return (
+            {**values.parameters, **{name: read(name, axes) for name, axes in self.reads}}
+            if self.reads
+            else values.parameters
+        )
 
     def initial(self, rates: Values) -> Any:
         return _as_floats(self.first_state(rates))
@@ -36,9 +57,9 @@ class Custom(Dynamics):
     def unfished(self, rates: Values) -> Any:
         return _as_floats((self.unfished_state or self.first_state)(rates))
 
-    def step(self, rates: Values, state: Any, catch: Array) -> Step:
-        catch = catch[:, 0] if len(self.areas) == 1 else catch
-        following = _as_floats(self.next_state(state, catch if self.by_sex else catch[0], rates))
+    def step(self, rates: Values, state: Any, catch: Catch) -> Step:
+        taken = jnp.asarray(catch.total[:, 0] if len(self.areas) == 1 else catch.total)
+        following = _as_floats(self.next_state(state, taken if self.by_sex else taken[0], rates))
         if jax.tree.map(jnp.shape, following) != jax.tree.map(jnp.shape, state):
             raise InputError("step must return next year's state, with the same parts and shapes as initial gives.")
         uncaught = sum(self._by_area(jnp.maximum(-numbers, 0)) for numbers in jax.tree.leaves(following))
@@ -49,6 +70,9 @@ class Custom(Dynamics):
         total = {"total": jnp.asarray(sum(self._by_area(numbers) for numbers in jax.tree.leaves(state)))}
         named = {} if self.components is None else self.components(state, rates)
         return total | {name: jnp.reshape(numbers, len(self.areas)) for name, numbers in named.items()}
+
+    def perturb(self, state: Any, factor: Array) -> Any:
+        return super().perturb(state, factor.reshape(()) if len(self.areas) == 1 else factor)
 
     def _by_area(self, numbers: Array) -> Array:
         return numbers.reshape(-1, len(self.areas)).sum(0)

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.dynamics.base import Dynamics, Step
+from jaxwhale.dynamics.base import Catch, Dynamics, Step
 from jaxwhale.dynamics.shape import exponent_for, exponent_margin
+from jaxwhale.numerics.expressions import Expression
 from jaxwhale.numerics.pytree import pytree, static
-from jaxwhale.numerics.values import TINY, Setting, Values, power, resolve, resolve_all
+from jaxwhale.numerics.scope import Scope
+from jaxwhale.numerics.values import TINY, Setting, power, resolve
 
 
 class Stock(NamedTuple):
@@ -54,23 +56,38 @@ class Logistic(Dynamics):
     def reference_names(self) -> tuple[str, ...]:
         return ("msy", "msyr", "msyl", "r", "z")
 
-    def rates(self, values: Values) -> Rates:
+    @property
+    def component_names(self) -> tuple[str, ...]:
+        return ("total",)
+
+    def rates(self, scope: Scope) -> Rates:
         exponents, shares = [], []
         margins: dict[str, Array] = {}
-        for stock in self.stocks:
+        # A stock with sub-stocks is no one area.
+        scopes = [scope if s.parts[1:] else scope.at(area=self.areas.index(s.parts[0][0])) for s in self.stocks]
+        pairs = list(zip(self.stocks, scopes, strict=True))
+        for stock, values in pairs:
             if stock.z is not None:
                 exponents.append(resolve(stock.z, values))
             elif stock.msyl is not None:
                 msyl = resolve(stock.msyl, values)
                 exponents.append(exponent_for(msyl, 1.0))
                 margins |= {f"{name} ({stock.name})": margin for name, margin in exponent_margin(msyl, 1.0).items()}
-            rest = jnp.asarray(1.0 - sum(resolve(share, values) for _, share in stock.parts if share is not None))
-            shares += [rest if share is None else resolve(share, values) for _, share in stock.parts]
+            rest = jnp.asarray(
+                1.0 - sum(resolve(share, scope.at(year=None)) for _, share in stock.parts if share is not None)
+            )
+            shares += [rest if share is None else resolve(share, scope) for _, share in stock.parts]
+            if any(isinstance(share, Expression) for _, share in stock.parts):
+                margins[f"shares that leave something for {stock.parts[-1][0]}"] = rest
+        K = jnp.stack([resolve(stock.K, values) for stock, values in pairs])
+        initial = [
+            K[i] if s.initial is None else resolve(s.initial, values.first) for i, (s, values) in enumerate(pairs)
+        ]
         return Rates(
-            r=resolve_all([stock.r for stock in self.stocks], values),
-            K=resolve_all([stock.K for stock in self.stocks], values),
+            r=jnp.stack([resolve(stock.r, values) for stock, values in pairs]),
+            K=K,
             z=jnp.stack(exponents),
-            initial=resolve_all([stock.K if stock.initial is None else stock.initial for stock in self.stocks], values),
+            initial=jnp.stack(initial),
             share=jnp.stack(shares),
             margins=margins,
         )
@@ -81,9 +98,9 @@ class Logistic(Dynamics):
     def unfished(self, rates: Rates) -> tuple[Array, ...]:
         return tuple(rates.K[self._stock_of_area] * rates.share)
 
-    def step(self, rates: Rates, state: tuple[Array, ...], catch: Array) -> Step:
+    def step(self, rates: Rates, state: tuple[Array, ...], catch: Catch) -> Step:
         # One scalar for each area: under vmap every operation then runs along the batch.
-        numbers = dict(zip(self.areas, state, strict=True))
+        numbers, taken = dict(zip(self.areas, state, strict=True)), catch.total[0]
         following: dict[str, Array] = {}
         for i, stock in enumerate(self.stocks):
             depletion = sum(numbers[part] for part, _ in stock.parts) / rates.K[i]
@@ -92,17 +109,20 @@ class Logistic(Dynamics):
         for i, (_, present) in enumerate(self.mixing):
             on_ground = sum(numbers[area] for area in present)
             for area in present:
-                following[area] -= catch[0, i] if len(present) == 1 else numbers[area] * (catch[0, i] / on_ground)
+                following[area] -= taken[i] if len(present) == 1 else numbers[area] * (taken[i] / on_ground)
         floored = tuple(jnp.where(following[area] > TINY, following[area], TINY) for area in self.areas)
         return Step(floored, jnp.stack([jnp.maximum(TINY - following[area], 0) for area in self.areas]), {})
 
     def abundance(self, rates: Rates, state: tuple[Array, ...]) -> dict[str, Array]:
         return {"total": jnp.stack(state)}
 
+    def perturb(self, state: tuple[Array, ...], factor: Array) -> tuple[Array, ...]:
+        return tuple(numbers * (factor[i] if factor.ndim else factor) for i, numbers in enumerate(state))
+
     def reference_points(self, rates: Rates) -> dict[str, Array]:
         r, K, z = (by_stock[self._stock_of_area] for by_stock in (rates.r, rates.K, rates.z))
         msyl = power(1 + z, -1 / z)
-        msyr = r * z / (1 + z)
+        msyr = jnp.where(r < 0, 0.0, r) * z / (1 + z)
         return {"msy": msyr * msyl * K * rates.share, "msyr": msyr, "msyl": msyl, "r": r, "z": z}
 
     def margins(self, rates: Rates) -> dict[str, Array]:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.numerics.values import Setting, Values, margin_above, resolve_all
+from jaxwhale.numerics.scope import Scope
+from jaxwhale.numerics.values import Setting, margin_above, resolve
 
 _FEW_AREAS = 6  # up to here a full matrix is fastest; beyond, only its diagonals in use, so cost grows with the links
 
@@ -18,14 +19,16 @@ class Link(NamedTuple):
 
 
 def movement_shares(
-    links: tuple[Link, ...], max_return_rate: float | None, K: Array, values: Values
+    links: tuple[Link, ...], max_return_rate: float | None, K: Array, values: Scope
 ) -> tuple[Array, dict[str, Array]]:
     """Shares by sex, in the form that `move` takes, and the margins of the conditions on them."""
     count, offsets = len(K), _offsets(links, len(K))
     if not links:
         return jnp.zeros((2, 0, count)), {}
     origins, destinations = np.array([link[:2] for link in links]).T
-    outward = jnp.stack([resolve_all([link.rates[sex] for link in links], values) for sex in range(2)])
+    outward = jnp.stack(
+        [jnp.stack([resolve(link.rates[sex], values.at(area=link.origin)) for link in links]) for sex in range(2)]
+    )
     back = outward * (K[origins] / K[destinations])[None, :]
     sources, targets = np.r_[origins, destinations], np.r_[destinations, origins]
     # [direction of a link, offset, area of departure]

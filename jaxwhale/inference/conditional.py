@@ -12,6 +12,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxwhale.inference.density import FewWeights
 from jaxwhale.model.assessment import CRASH_NLL, Assessment
+from jaxwhale.model.random_effects import PROCESS_ERROR
+from jaxwhale.numerics.expressions import Expression
 from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.newton import newton_minimum
 from jaxwhale.numerics.pytree import pytree
@@ -21,9 +23,10 @@ _STEPS, _TOLERANCE = 15, 0.05  # any rough mode makes a valid proposal
 
 
 def has_funnel(model: Assessment) -> bool:
-    """Whether the spread of the process errors' posterior depends on a free variance."""
-    free = model.process_sigma in model.parameters.free or any(o.free_variance for o in model.observations)
-    return bool(model.effect_count) and free
+    """Whether the spread of the random effects' posterior may depend on a free variance."""
+    plain = [(random.name, random.correlation) for random in model.randoms] == [(PROCESS_ERROR, None)]
+    free = isinstance(model.process_sigma, Expression) or model.process_sigma in model.parameters.free
+    return bool(model.effect_count) and (free or not plain or any(o.free_variance for o in model.observations))
 
 
 @pytree

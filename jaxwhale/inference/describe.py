@@ -15,7 +15,9 @@ from jaxwhale.numerics.batches import run_batch, run_each
 from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.pytree import pytree
 from jaxwhale.numerics.rows import join, take
-from jaxwhale.observations.noise import LogNormal
+from jaxwhale.numerics.scope import Scope
+from jaxwhale.observations.measurement import Measurement
+from jaxwhale.observations.noise import LogNormal, Normal
 
 _CLOSED_FORMS = 77  # a random stream
 _DESCRIBED_AT_ONCE = 1000
@@ -34,6 +36,9 @@ class Description(NamedTuple):
     residuals: tuple[np.ndarray, ...]
     log_sds: tuple[np.ndarray, ...]  # NaN unless lognormal
     catches: np.ndarray
+    sds: tuple[np.ndarray, ...]  # NaN unless a normal measurement
+    log_prior: np.ndarray  # 0 unless the model is fitted with its priors
+    yearly: dict[str, np.ndarray]  # [year, area]: random effects and formulas
 
 
 class Sensitivity(NamedTuple):
@@ -60,8 +65,24 @@ def _describe(model: Assessment, evaluation: Evaluation) -> Description:
             tuple(noise.residual(observed) for noise, observed in noises),
             tuple(jnp.sqrt(n.variance) if isinstance(n, LogNormal) else jnp.nan * observed for n, observed in noises),
             trajectory.catches,
+            tuple(
+                jnp.sqrt(n.variance) if isinstance(n, Normal) and isinstance(o, Measurement) else jnp.nan * observed
+                for o, (n, observed) in zip(model.observations, noises, strict=True)
+            ),
+            model.log_prior(jnp.array([values[name] for name in model.parameters.free]))
+            if model.with_priors
+            else jnp.zeros(()),
+            _yearly(model, trajectory.scope(values)),
         )
     )
+
+
+def _yearly(model: Assessment, scope: Scope) -> dict[str, Array]:
+    years = scope.in_years(np.arange(model.first_year, model.last_year + 1))
+    return {
+        name: (years.along("area")[name] + np.zeros((len(model.dynamics.areas) if by_area else 1, model.year_count))).T
+        for name, by_area in model.yearly
+    }
 
 
 def _describe_estimate(model: Assessment, theta: Array) -> tuple[Description, Sensitivity]:
@@ -127,7 +148,11 @@ def describe_draws_briefly(model: Assessment, thetas: np.ndarray, effects: np.nd
     items, parts = _with_luck(model, thetas, effects, seed), []
     for rows in np.array_split(np.arange(len(thetas)), -(-len(thetas) // _DESCRIBED_AT_ONCE)):
         whole = run_batch(_Draws(model=model), take(items, rows))
-        parts.append(whole._replace(series={}, predicted=(), residuals=(), log_sds=(), catches=np.zeros(len(rows))))
+        parts.append(
+            whole._replace(
+                series={}, predicted=(), residuals=(), log_sds=(), sds=(), yearly={}, catches=np.zeros(len(rows))
+            )
+        )
     return join(parts)
 
 

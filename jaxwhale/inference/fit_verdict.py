@@ -1,5 +1,7 @@
 """What to distrust in a maximum-likelihood fit, and what to know about it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from jaxwhale.inference.local_fits import Optimum
@@ -60,7 +62,14 @@ def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> t
         cautions.append(f"Almost no scatter is left in {', '.join(tiny)}, so those data rule the fit. Check them.")
     if not model.effect_count:
         cautions += _plain_means(model, estimate)
-    return problems, cautions
+    return problems, cautions + without_value(description.quantities)
+
+
+def without_value(quantities: Mapping[str, np.ndarray]) -> list[str]:
+    undefined = {name: np.isnan(values).mean() for name, values in quantities.items() if np.isnan(values).any()}
+    names = ", ".join(name + f" ({share:.1%} of draws)" * bool(share < 1) for name, share in undefined.items())
+    cause = "an expression is undefined there, or the equations have no equilibrium or no peak in their yield"
+    return [f"There is no value for {names}: {cause}."] if names else []
 
 
 def _plain_means(model: Assessment, estimate: Estimate) -> list[str]:

@@ -88,7 +88,7 @@ class Progress(NamedTuple):
     """First the edges are found. Then each trial value takes a Newton search in the other parameters."""
 
     x: Array  # the start, in the optimiser's coordinates
-    catches: Array
+    catches: Any
     effort: Array  # counts retries
     edges: _Edges
     trials: _Trials
@@ -102,7 +102,7 @@ class Progress(NamedTuple):
 def applies(model: Assessment, position: int) -> bool:
     parameters = model.parameters
     bounded = parameters.supports[position] in ("interval", "log-interval")
-    simple = model.backwards is None and not model.effect_count and not model.limits
+    simple = model.backwards is None and not model.effect_count and not model.limits and not model.language.watches
     return bounded and simple and model.drivers == (parameters.free[position],)
 
 
@@ -127,14 +127,14 @@ class Line(NamedTuple):
             done=jnp.array(False),
         )
         edges = _Edges(jnp.full(2, x[self.position]), ends, jnp.full(2, _EDGE_STEPS + 1), jnp.array(False))
-        catches = self.model.removals(self.model.parameters.values(start))
+        catches = self.model.removals(self.model.conditions(self.model.parameters.values(start), jnp.zeros(0)))
         return Progress(x, catches, effort, edges, trials, NewtonSearch.at(self._without(x)))
 
     def trajectory(self, state: Progress) -> Any:
         model = self.model
         values = model.parameters.values(self._theta(self._own(state), self._without(state.x)))
-        catches = model.removals(values) if _moves_catches(model) else state.catches
-        return model.run_catches(values, jnp.zeros(0), catches)
+        scope = model.conditions(values, jnp.zeros(0))
+        return model.run_catches(scope, model.removals(scope) if _moves_catches(model) else state.catches)
 
     def probe(self, state: Progress, trajectory: Any) -> Progress:
         def nll(others: Array) -> Array:
@@ -145,7 +145,7 @@ class Line(NamedTuple):
         return state._replace(newton=state.newton.advance(nll, lower, upper, _INNER_TOLERANCE))
 
     def decide(self, state: Progress, trajectory: Any) -> Progress:
-        margins, survives = self.model.dynamics.margins(trajectory.rates).values(), trajectory.shortfall == 0
+        margins, survives = trajectory.margins.values(), trajectory.shortfall == 0
         possible = survives & jnp.array([(margin >= 0).all() for margin in margins], bool).all()
 
         def at_edge() -> tuple[_Edges, _Trials, NewtonSearch]:
@@ -223,7 +223,7 @@ def _guess(trials: _Trials) -> Array:
 
 
 def _moves_catches(model: Assessment) -> bool:
-    return any(isinstance(s, str) for series in model.catches for s in (series.position, *series.multipliers))
+    return any(not isinstance(setting, float) for series in model.catches for setting in series.settings)
 
 
 def _grid_shares() -> Array:

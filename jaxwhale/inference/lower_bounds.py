@@ -35,7 +35,11 @@ class Curves:
     def __init__(self, test: DevianceTest) -> None:
         model, self.test = test.model, test
         self.name = model.parameters.free[test.position]
-        decided = [*(model.backwards.unknowns if model.backwards else ()), *(name for name, _ in model.derived)]
+        others = set(model.parameters.free) - {self.name}
+        decided = [
+            *(model.backwards.unknowns if model.backwards else ()),
+            *(name for name, quantity in model.derived if not quantity.parameters & others),
+        ]
         self.names = [self.name, *(decided if model.drivers == (self.name,) and not model.effect_count else ())]
         self.known: dict[float, np.ndarray] = {}
 

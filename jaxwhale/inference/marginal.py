@@ -31,6 +31,11 @@ def evaluate_inner(model: Assessment, theta: Array, inner: Array) -> tuple[Evalu
 
 
 def marginal(model: Assessment, theta: Array) -> Marginal:
+    found = _integrated(model, theta)
+    return found._replace(nll=found.nll - model.log_prior(theta)) if model.with_priors else found
+
+
+def _integrated(model: Assessment, theta: Array) -> Marginal:
     """First derivatives are exact: the mode carries its implicit gradient.
 
     A closed-form q is a parameter here, found along with the effects. If it followed them inside the integral, the

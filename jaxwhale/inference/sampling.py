@@ -12,6 +12,7 @@ from jaxwhale.inference.convergence import MANY_CHAINS, ess_and_r_hat
 from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import Description, describe_draws_briefly
 from jaxwhale.model.assessment import Assessment, Status
+from jaxwhale.model.random_effects import effect_labels
 
 USUAL_SIZES = {"nuts": (4000, 1000, 100_000), "sir": (5000, 5000, 3_000_000)}  # draws, min_ess, max_draws
 _DEEP_DEPLETION = 0.05
@@ -136,7 +137,8 @@ def _judged(
     """A free parameter that never moved has not mixed; a derived quantity may simply be constant."""
     free = dict.fromkeys(model.parameters.free, (0.0, np.inf))
     varying = {name: figures for name, figures in mixing.items() if np.isfinite(figures[0])}
-    return free | varying | {f"process error {i + 1}": ess_and_r_hat(draws) for i, draws in enumerate(effects)}
+    labelled = enumerate(zip(effect_labels(model.randoms), effects, strict=True))
+    return free | varying | {f"random effect {i + 1}, {label}": ess_and_r_hat(draws) for i, (label, draws) in labelled}
 
 
 def by_sir(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int, client: Any) -> Drawn:

@@ -1,19 +1,25 @@
 """The assessment: one pytree that every method takes as an argument."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxwhale.dynamics.base import Dynamics, Feedback, Trajectory, run
+from jaxwhale.dynamics.base import Catch, Dynamics
+from jaxwhale.dynamics.trajectory import Feedback, Trajectory, run
 from jaxwhale.model.backwards import Backwards
 from jaxwhale.model.catches import CatchSeries
 from jaxwhale.model.parameters import Parameters
 from jaxwhale.model.quantities import Quantity, measure
+from jaxwhale.model.random_effects import PROCESS_ERROR, RandomEffect, random_fields
+from jaxwhale.numerics.expressions import Expression
 from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.scope import Field, Language, Note, Scope, packed
 from jaxwhale.numerics.values import Setting, Values, margin_above, resolve
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.sex_ratio import SexRatio
@@ -48,6 +54,7 @@ class Evaluation(NamedTuple):
     components: Array  # [observation]: negative log-likelihoods
     margins: dict[str, Array]
     miss: Array  # of the backwards method
+    notes: dict[str, Note]
 
     @property
     def possible(self) -> Array:
@@ -78,7 +85,7 @@ class Evaluation(NamedTuple):
 
 @pytree
 class Assessment:
-    """`effects` are the standardised process errors [year − 1]; they have length 0 without process error."""
+    """`effects` are the innovations of all random effects, one after another; they may have length 0."""
 
     first_year: int = static()
     last_year: int = static()
@@ -87,10 +94,15 @@ class Assessment:
     observations: tuple[Observation, ...]
     parameters: Parameters
     backwards: Backwards | None
+    language: Language = static()
+    covariates: dict[str, Field]
+    randoms: tuple[RandomEffect, ...] = static()
     process_sigma: Setting | None = static()
     derived: tuple[tuple[str, Quantity], ...] = static()
     limits: tuple[Limit, ...] = static()
     drivers: tuple[str, ...] = static(default=())  # the free parameters that the trajectory depends on
+    yearly: tuple[tuple[str, bool], ...] = static(default=())  # names to report by year, and whether also by area
+    with_priors: bool = static(default=False)  # a fit then finds the posterior mode
 
     @property
     def year_count(self) -> int:
@@ -98,7 +110,7 @@ class Assessment:
 
     @property
     def effect_count(self) -> int:
-        return 0 if self.process_sigma is None else self.year_count - 1
+        return sum(random.size for random in self.randoms)
 
     @property
     def nested(self) -> bool:
@@ -123,32 +135,58 @@ class Assessment:
         values = self.parameters.values(theta)
         if self.backwards is None:
             return values, jnp.zeros(())
-        return self.backwards.solve(values, lambda values, year: self.run(values, effects, year))
+        return self.backwards.solve(
+            Scope(values, self.language, self.covariates), lambda values, year: self.run(values, effects, year)
+        )
 
     def score(self, values: dict[str, Array], trajectory: Trajectory) -> Evaluation:
-        components = jnp.array([observation.nll(trajectory, values) for observation in self.observations])
-        margins = dict(self.dynamics.margins(trajectory.rates))
+        scope = trajectory.scope(values)
+        components = jnp.array([observation.nll(trajectory, scope) for observation in self.observations])
+        margins = dict(trajectory.margins)
         known = self.with_derived(values, trajectory, {limit.quantity for limit in self.limits})
         for limit in self.limits:
-            margin = margin_above(known[limit.quantity], resolve(limit.value, values))
+            margin = margin_above(known[limit.quantity], resolve(limit.value, scope))
             margins[str(limit)] = margin if limit.above else -margin
-        return Evaluation(values, trajectory, components, margins, jnp.zeros(()))
+        notes = trajectory.notes | packed(scope.notes)
+        return Evaluation(values, trajectory, components, margins | self.range_margins(notes), jnp.zeros(()), notes)
+
+    def range_margins(self, notes: dict[str, Note]) -> dict[str, Array]:
+        """A value that stands exactly on the end of its range, as a multiplier of 0 may, does not press against it."""
+        margins = {}
+        for label, end, above, text in self.language.watches:
+            if (note := notes.get(label)) is not None:
+                margin = margin_above(note.values, end) * (1 if above else -1)
+                margins[text] = jnp.where(note.wanted & (note.values != end), margin, 1.0)
+        return margins
 
     def with_derived(self, values: dict[str, Array], trajectory: Trajectory, names: set[str]) -> dict[str, Array]:
         """`values` and the derived quantities among `names`; the others would only cost tracing."""
-        return values | measure({name: q for name, q in self.derived if name in names}, trajectory)
+        return values | measure({name: q for name, q in self.derived if name in names}, trajectory, values)
+
+    def conditions(self, values: Values, effects: Array, future: Mapping[str, Array] | None = None) -> Scope:
+        """All that expressions can name before the stock is known. `future` holds the innovations of later years."""
+        scope = Scope(values, self.language, self.covariates)
+        return scope.at(fields=self.covariates | random_fields(self.randoms, effects, future, scope))
 
     def run(self, values: Values, effects: Array, last_year: int | None = None) -> Trajectory:
         years = self.year_count if last_year is None else last_year - self.first_year + 1
-        return self.run_catches(values, effects, self.removals(values)[:years])
+        scope = self.conditions(values, effects)
+        return self.run_catches(scope, jax.tree.map(lambda catches: catches[:years], self.removals(scope)))
 
-    def run_catches(self, values: Values, effects: Array, catches: Array) -> Trajectory:
-        return self._run(values, effects, catches, None)[0]
+    def run_catches(self, scope: Scope, catches: Catch) -> Trajectory:
+        return self._run(scope, catches, None)[0]
 
-    def removals(self, values: Values, *, sampled: bool = True) -> Array:
-        total = jnp.zeros((self.year_count, *self.dynamics.catch_shape))
-        total = sum((series.removals(values) for series in self.catches), total)
-        return sum((o.removals() for o in self.observations if sampled and isinstance(o, SexRatio)), total)
+    def removals(self, scope: Scope, *, sampled: bool = True) -> Catch:
+        by_series = {series.name: series.removals(scope) for series in self.catches}
+        total = sum(by_series.values(), jnp.zeros((self.year_count, *self.dynamics.catch_shape)))
+        total = sum((o.removals() for o in self.observations if sampled and isinstance(o, SexRatio)), total)
+        return Catch(total, {name: by_series[name] for name in self.dynamics.named_catches})
+
+    def log_prior(self, theta: Array) -> Array:
+        """The density of the parameters as they are stated. One without a prior counts as flat."""
+        priors = enumerate(self.parameters.priors)
+        densities = (prior.log_prob(theta[i]) for i, prior in priors if prior is not None)
+        return sum(densities, -self.parameters.log_prior_mass.sum())
 
     def closed_forms(self, values: Values, trajectory: Trajectory) -> dict[str, Array]:
         return {name: value for o in self.observations for name, value in o.closed_forms(trajectory, values).items()}
@@ -166,7 +204,7 @@ class Assessment:
         names = (*self.parameters.free, *(self.backwards.unknowns if self.backwards else ()))
         return (
             {name: evaluation.values[name] for name in names}
-            | measure(dict(self.derived), evaluation.trajectory)
+            | measure(dict(self.derived), evaluation.trajectory, evaluation.values)
             | self.closed_forms(evaluation.values, evaluation.trajectory)
         )
 
@@ -179,13 +217,14 @@ class Assessment:
         values = self.closed_forms(values, fitted) | dict(values)
         keys = jax.random.split(key, (len(self.observations), 2))
         sampled = {i: o for i, o in enumerate(self.observations) if isinstance(o, SexRatio)}
-        generators = {i: o.generator(keys[i, 0], values) for i, o in sampled.items()}
+        generators = {i: o.generator(keys[i, 0], self.conditions(values, effects)) for i, o in sampled.items()}
 
         def feedback(position: Array, abundance: dict[str, Array]) -> tuple[Array, dict[int, Array]]:
             drawn = {i: generator(position, abundance) for i, generator in generators.items()}
             return jnp.asarray(sum(catch for catch, _ in drawn.values())), {i: drawn[i][1] for i in drawn}
 
-        truth, females = self._run(values, effects, self.removals(values, sampled=False), feedback if sampled else None)
+        scope = self.conditions(values, effects)
+        truth, females = self._run(scope, self.removals(scope, sampled=False), feedback if sampled else None)
         data = tuple(
             sampled[i].subsample(keys[i, 1], females[i])
             if i in sampled
@@ -221,14 +260,24 @@ class Assessment:
         pairs = zip(self.observations, masks, strict=True)
         return replace(self, observations=tuple(replace(o, used=jax.device_put(mask)) for o, mask in pairs))
 
-    def _run(self, values: Values, effects: Array, catches: Array, feedback: Feedback | None) -> tuple[Trajectory, Any]:
-        shocks = self._shocks(values, effects, len(catches))
-        trajectory, records = run(self.dynamics, values, self.first_year, catches, shocks, feedback)
-        if lost := [series.lost(values) for series in self.catches if series.multipliers]:
+    def _run(self, scope: Scope, catches: Catch, feedback: Feedback | None) -> tuple[Trajectory, Any]:
+        trajectory, records = run(self.dynamics, scope, catches, self._shocks(scope, len(catches.total)), feedback)
+        if lost := [series.lost(scope) for series in self.catches if series.multipliers]:
             trajectory = replace(trajectory, lost=jnp.asarray(sum(lost)))
         return trajectory, records
 
-    def _shocks(self, values: Values, effects: Array, years: int) -> Array | None:
+    def _shocks(self, scope: Scope, years: int) -> Array | None:
+        """[year], or [year, area]."""
         if self.process_sigma is None:
             return None
-        return resolve(self.process_sigma, values) * jnp.concatenate([effects, jnp.zeros(years)])[:years]
+        errors = scope.fields[PROCESS_ERROR]
+        before = errors.first_year + 1 - self.first_year
+        padding = [(before, years), *[(0, 0)] * (errors.values.ndim - 1)]
+        standard = jnp.pad(errors.values[1:], padding)[:years]
+        if not isinstance(self.process_sigma, Expression):
+            return resolve(self.process_sigma, scope) * standard
+        acting = (np.arange(years) >= before) & (np.arange(years) < before + len(errors.values) - 2)
+        sigma = (
+            scope.in_years(self.first_year + np.arange(years), wanted=acting).along("area").resolve(self.process_sigma)
+        )
+        return (jnp.where(acting, sigma, 0.0) * standard.T + np.zeros((len(self.dynamics.areas), 1))).T

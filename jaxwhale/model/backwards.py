@@ -5,9 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwhale.dynamics.base import Trajectory
+from jaxwhale.dynamics.trajectory import Trajectory
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.roots import increasing_root
+from jaxwhale.numerics.scope import Scope
 from jaxwhale.numerics.values import Setting, Values, resolve_all
 
 _LARGEST_MISS = 1e-6
@@ -26,9 +27,9 @@ class Backwards:
     upper: Array
     allowance: Array  # added to the target for a first guess: about the catch that the areas gave
 
-    def solve(self, values: Values, run_to: Callable[[Values, int], Trajectory]) -> tuple[dict[str, Array], Array]:
-        """`values` with the unknowns, and the largest relative miss (0 where a solution was found)."""
-        targets = resolve_all(self.targets, values)
+    def solve(self, scope: Scope, run_to: Callable[[Values, int], Trajectory]) -> tuple[dict[str, Array], Array]:
+        """The parameters with the unknowns, and the largest relative miss (0 where a solution was found)."""
+        values, targets = scope.parameters, resolve_all(self.targets, scope)
 
         def completed(log_unknowns: Array) -> dict[str, Array]:
             return {**values, **{name: jnp.exp(log_unknowns[i]) for i, name in enumerate(self.unknowns)}}

@@ -1,33 +1,56 @@
 """Recorded catches, and what is uncertain about them."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxwhale.numerics.expressions import Expression
 from jaxwhale.numerics.pytree import pytree, static
-from jaxwhale.numerics.values import Setting, Values, resolve, resolve_all
+from jaxwhale.numerics.scope import Scope
+from jaxwhale.numerics.values import Setting, resolve_all, resolve_by_row
 
 
 @pytree
 class CatchSeries:
-    """multiplier(year) × (low + position × (high − low)); arrays are [year, sex, ground]."""
+    """multiplier(year) × (low + position × (high − low)); arrays are [year, sex, ground].
 
+    With an `amount`, `low` only says where and when that many whales are landed.
+    """
+
+    name: str = static()
     low: Array
     high: Array | None
     position: Setting | None = static()
+    amount: Setting | None = static()
     multipliers: tuple[Setting, ...] = static()
     periods: Array  # [year]: 0 for no multiplier, else 1 + its place in `multipliers`
+    by_area: bool = static()  # whether the grounds are the areas
 
-    def recorded(self, values: Values) -> Array:
+    @property
+    def settings(self) -> tuple[Setting, ...]:
+        return tuple(setting for setting in (self.position, self.amount, *self.multipliers) if setting is not None)
+
+    def recorded(self, scope: Scope) -> Array:
+        if self.amount is not None:
+            return self.low * self._by_year((self.amount,), jnp.zeros_like(self.periods), scope)
         if self.high is None or self.position is None:
             return self.low
-        return self.low + resolve(self.position, values) * (self.high - self.low)
+        return self.low + self._by_year((self.position,), jnp.zeros_like(self.periods), scope) * (self.high - self.low)
 
-    def removals(self, values: Values) -> Array:
+    def removals(self, scope: Scope) -> Array:
         if not self.multipliers:
-            return self.recorded(values)
-        factors = jnp.maximum(resolve_all((1.0, *self.multipliers), values), 0)
-        return self.recorded(values) * factors[self.periods, None, None]
+            return self.recorded(scope)
+        return self.recorded(scope) * jnp.maximum(self._by_year((1.0, *self.multipliers), self.periods, scope), 0)
 
-    def lost(self, values: Values) -> Array:
+    def lost(self, scope: Scope) -> Array:
         """Whales that were killed but never landed."""
-        return jnp.maximum(self.removals(values) - self.recorded(values), 0)
+        return jnp.maximum(self.removals(scope) - self.recorded(scope), 0)
+
+    def _by_year(self, settings: tuple[Setting, ...], choice: Array, scope: Scope) -> Array:
+        """An expression need only have a value where there is a catch."""
+        if not any(isinstance(setting, Expression) for setting in settings):
+            return resolve_all(settings, scope)[choice, None, None]
+        caught = (self.low if self.high is None else self.high).sum(1).T > 0
+        scope = scope.in_years(scope.language.first_year + np.arange(len(choice)), wanted=caught)
+        values = resolve_by_row(settings, choice, scope.along("area") if self.by_area else scope)
+        return jnp.where(caught, values, 1.0).T[:, None, :]

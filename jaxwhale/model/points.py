@@ -7,7 +7,7 @@ import numpy as np
 
 class Points(NamedTuple):
     values: dict[str, np.ndarray]  # every parameter: fixed, free and solved for, [draw]
-    effects: np.ndarray  # [draw, year − 1]
+    effects: np.ndarray  # [draw, innovation]
 
     def thinned(self, most: int) -> "Points":
         every = slice(None, None, -(-len(self.effects) // most))

@@ -1,5 +1,6 @@
 """Derived quantities: numbers read off a trajectory or its equilibrium."""
 
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -7,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.dynamics.base import Trajectory
-from jaxwhale.numerics.values import TINY
+from jaxwhale.dynamics.trajectory import Trajectory
+from jaxwhale.numerics.expressions import Expression
+from jaxwhale.numerics.scope import Scope
+from jaxwhale.numerics.values import TINY, Values
 
 NEED_A_YEAR = ("abundance", "depletion", "replacement_yield", "growth_rate", "q1")
 OVER_ALL_YEARS = ("minimum", "minimum_depletion", "maximum", "unfished")
 OF_ANY_SERIES = ("abundance", "minimum", "maximum")  # these also take a yearly rate as their component
+EXPRESSION = "expression"
 _HARVEST_RATES = ("harvest_female", "harvest_male")
 _Q1_SHARE_OF_MSY = 0.9
 
@@ -23,17 +27,54 @@ class Quantity(NamedTuple):
     areas: tuple[float, ...]  # 1 for each area in the sum
     year: int | None = None
     relative_to: int | None = None  # a year that replaces the unfished stock under a depletion
+    value: Expression | None = None  # in place of the component
+    needs: tuple[tuple[str, "Quantity"], ...] = ()  # the derived quantities that `value` names
+    parameters: frozenset[str] = frozenset()  # that `value` names, directly or not
+
+    @property
+    def parts(self) -> list["Quantity"]:
+        return [self, *(part for _, other in self.needs for part in other.parts)]
+
+    @property
+    def is_reference_point(self) -> bool:
+        return self.kind not in (*NEED_A_YEAR, *OVER_ALL_YEARS, EXPRESSION)
+
+    @property
+    def needs_equilibrium(self) -> bool:
+        of_unfished = self.kind in ("q1", "unfished", "minimum_depletion", "depletion") and self.relative_to is None
+        return of_unfished or self.is_reference_point
 
 
-def measure(quantities: dict[str, Quantity], trajectory: Trajectory) -> dict[str, Array]:
+def measure(quantities: dict[str, Quantity], trajectory: Trajectory, values: Values) -> dict[str, Array]:
     dynamics, rates = trajectory.dynamics, trajectory.rates
-    unfished = dynamics.abundance(rates, dynamics.unfished(rates))
-    wanted = any(q.kind == "q1" or q.kind not in NEED_A_YEAR + OVER_ALL_YEARS for q in quantities.values())
-    points = dynamics.reference_points(rates) if wanted else {}
-    return {name: _measure(quantity, trajectory, unfished, points) for name, quantity in quantities.items()}
+    parts, unfished = [part for quantity in quantities.values() for part in quantity.parts], {}
+    if any(part.needs_equilibrium and not part.is_reference_point for part in parts):
+        state = dynamics.unfished(rates)
+        flows = dynamics.step(rates, state, dynamics.no_catch).flows if dynamics.counted_flows else {}
+        unfished = dynamics.abundance(rates, state) | flows
+    points = dynamics.reference_points(rates) if any(q.kind == "q1" or q.is_reference_point for q in parts) else {}
+
+    @cache
+    def one(quantity: Quantity) -> Array:
+        if quantity.value is None:
+            return _measure(quantity, trajectory, values, unfished, points)
+        known = {**values, **{name: one(other) for name, other in quantity.needs}}
+        return _of_expression(quantity, quantity.value, trajectory, trajectory.scope(values).at(parameters=known))
+
+    return {name: one(quantity) for name, quantity in quantities.items()}
 
 
-def _measure(quantity: Quantity, trajectory: Trajectory, unfished: dict[str, Array], points: dict[str, Array]) -> Array:
+def _of_expression(quantity: Quantity, value: Expression, trajectory: Trajectory, scope: Scope) -> Array:
+    scope = scope.at(weights=np.array(quantity.areas), spanning=sum(quantity.areas) > 1)
+    if quantity.kind == EXPRESSION:
+        return scope.at(year=quantity.year).resolve(value)
+    path = scope.in_years(trajectory.first_year + np.arange(len(trajectory.uncaught))).resolve(value)
+    return path.max() if quantity.kind == "maximum" else path.min()
+
+
+def _measure(
+    quantity: Quantity, trajectory: Trajectory, values: Values, unfished: dict[str, Array], points: dict[str, Array]
+) -> Array:
     kind, component, areas = quantity.kind, quantity.component, np.array(quantity.areas)
 
     def point(name: str) -> Array:
@@ -42,7 +83,7 @@ def _measure(quantity: Quantity, trajectory: Trajectory, unfished: dict[str, Arr
     def level() -> Array:
         return (unfished[component] * areas).sum()
 
-    if kind not in NEED_A_YEAR + OVER_ALL_YEARS:
+    if quantity.is_reference_point:
         return point(kind)
     if kind == "q1" and quantity.year is not None:
         return (_q1(trajectory, quantity.year, unfished, points) * areas).sum()
@@ -62,8 +103,12 @@ def _measure(quantity: Quantity, trajectory: Trajectory, unfished: dict[str, Arr
         return now / (level() if quantity.relative_to is None else in_year(quantity.relative_to))
     position = quantity.year - trajectory.first_year
     state = jax.tree.map(lambda states: states[position], trajectory.states)
-    rested = trajectory.dynamics.step(trajectory.rates, state, jnp.zeros_like(trajectory.catches[0])).state
-    increase = (trajectory.dynamics.abundance(trajectory.rates, rested)[component] * areas).sum() - now
+    dynamics, rates = trajectory.dynamics, trajectory.rates
+    if dynamics.varying:  # in that year's conditions, but without its luck
+        rates = dynamics.rates(Scope(values, trajectory.language, trajectory.inputs, year=quantity.year, calm=True))
+        now = (dynamics.abundance(rates, state)[component] * areas).sum()
+    rested = dynamics.step(rates, state, dynamics.no_catch).state
+    increase = (dynamics.abundance(rates, rested)[component] * areas).sum() - now
     return increase if kind == "replacement_yield" else increase / now
 
 

@@ -20,8 +20,13 @@ from jaxwhale.numerics.values import Values
 class _Trace(NamedTuple):
     names: tuple[str, ...]  # of the parameters that the function was offered
     read: tuple[str, ...]  # those that it uses
+    shapes: tuple[tuple[int, ...], ...]
     evaluate: Callable[..., list]
     outputs: Any
+
+
+class _AlsoReads(BaseException):
+    """A covariate, a random effect, a formula or the year. No handler in the user's function must stop this."""
 
 
 class _Offered(dict):
@@ -32,7 +37,7 @@ class _Offered(dict):
         self.real = real
 
     def __missing__(self, name: str) -> Any:
-        return self.real[name]
+        raise _AlsoReads(name, jnp.shape(self.real[name]))
 
 
 class Frozen:
@@ -41,7 +46,7 @@ class Frozen:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.__wrapped__, self.token = function, uuid.uuid4().hex
         self.traces: dict[str, _Trace] = {}
-        self.fingerprints: dict[str, tuple[tuple[str, ...], str]] = {}
+        self.fingerprints: dict[str, tuple[dict[str, tuple[int, ...]], str]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         return self.through(_unchanged, (), *arguments)
@@ -55,19 +60,27 @@ class Frozen:
         if key not in self.traces:
             self.traces[key] = self._trace(key, view, structure, shapes, values)
         trace = self.traces[key]
-        parameters = [jnp.asarray(values[name] if name in trace.read else 0.0, float) for name in trace.names]
+        offered = zip(trace.names, trace.shapes, strict=True)
+        parameters = [
+            jnp.asarray(values[name], float) if name in trace.read else np.zeros(shape) for name, shape in offered
+        ]
         return jax.tree.unflatten(trace.outputs, trace.evaluate(*parameters, *leaves))
 
     def _trace(self, key: str, view: Callable[..., Any], structure: Any, shapes: list, values: Values) -> _Trace:
-        names, expected = self.fingerprints.get(key, (tuple(values), None))
+        names, expected = self.fingerprints.get(key, (_shapes(values), None))
 
         def flat(*inputs: Any) -> Any:
             extras, arguments = jax.tree.unflatten(structure, inputs[len(names) :])
             offered = _Offered(dict(zip(names, inputs, strict=False)), values)
             return view(self.__wrapped__(*arguments, offered), *extras)
 
-        inputs = [*(jax.ShapeDtypeStruct((), float) for _ in names), *shapes]
-        program, outputs = jax.make_jaxpr(flat, return_shape=True)(*inputs)
+        while True:
+            inputs = [*(jax.ShapeDtypeStruct(shape, float) for shape in names.values()), *shapes]
+            try:
+                program, outputs = jax.make_jaxpr(flat, return_shape=True)(*inputs)
+                break
+            except _AlsoReads as further:
+                names = names | dict([further.args])
         # A NumPy array can be changed in place.
         constants = [c if isinstance(c, jax.Array) else np.array(c) for c in program.consts]
 
@@ -83,13 +96,18 @@ class Frozen:
         self.fingerprints[key] = names, fingerprint
         used = {id(v) for v in (*program.jaxpr.outvars, *(v for step in program.jaxpr.eqns for v in step.invars))}
         read = tuple(name for name, v in zip(names, program.jaxpr.invars, strict=False) if id(v) in used)
-        return _Trace(names, read, evaluate, jax.tree.structure(outputs))
+        return _Trace(tuple(names), read, tuple(names.values()), evaluate, jax.tree.structure(outputs))
 
     @property
     def fingerprint(self) -> str:
         """Of its first use by each view, which are those of the build."""
         first = {key.split()[0]: digest for key, (_, digest) in reversed(self.fingerprints.items())}
         return " ".join(first[view] for view in sorted(first))
+
+    @property
+    def names(self) -> set[str]:
+        """That it has been offered, or has asked for."""
+        return {name for names, _ in self.fingerprints.values() for name in names}
 
     @property
     def _name(self) -> str:
@@ -110,6 +128,11 @@ class Frozen:
 
     def __repr__(self) -> str:
         return f"<{self._name} {self.fingerprint}>"
+
+
+def _shapes(values: Values) -> dict[str, tuple[int, ...]]:
+    """Without looking any name up, which would count as a use of it."""
+    return {name: jnp.shape(value) for name, value in getattr(values, "parameters", values).items()}
 
 
 def _unchanged(result: Any) -> Any:

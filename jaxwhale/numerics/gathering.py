@@ -39,7 +39,7 @@ def in_step(function: Callable[..., Result], tasks: Sequence[tuple], run: Run) -
 
     def member(number: int) -> None:
         def ask(job: Job, items: Any) -> Any:
-            answers[number] = answer = Future()
+            answers[number] = answer = Future[Any]()
             if abandoned.is_set():
                 raise CancelledError
             news.put(_Request(number, job, items, answer))

@@ -104,7 +104,8 @@ class Lanes:
             except _TooWide:
                 continue
             first += width
-            self.cost = self.cost.then(Cost(*(self.job.evaluations * n for n in (1, width, len(numbers))), 1))
+            each = self.job.evaluations
+            self.cost = self.cost.then(Cost(each, each * width, each * len(numbers), 1))
             yield numbers, take(results, slice(len(numbers)))
 
     def _searched(self) -> Iterator[tuple[np.ndarray, Any]]:

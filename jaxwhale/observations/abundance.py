@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.dynamics.base import Trajectory
+from jaxwhale.dynamics.trajectory import Trajectory
 from jaxwhale.numerics.pytree import pytree, static
-from jaxwhale.numerics.values import TINY, Setting, Values, resolve, resolve_all
+from jaxwhale.numerics.values import TINY, Setting, Values, resolve_by_row
 from jaxwhale.observations.base import Observation
-from jaxwhale.observations.noise import Correlation, LogNormal
+from jaxwhale.observations.noise import BetweenYears, Correlation, LogNormal, YearLinks
 
 
 @pytree
@@ -21,7 +21,8 @@ class Abundance(Observation):
     variance: Array | None
     sigma: tuple[Setting, ...] | None = static()
     additional_variance: tuple[Setting, ...] | None = static()
-    correlation: Correlation | None
+    correlation: Correlation | None  # between series
+    year_links: YearLinks | None
 
     @property
     def estimated_variances(self) -> int:
@@ -33,7 +34,8 @@ class Abundance(Observation):
 
     @property
     def variance_settings(self) -> tuple[Setting, ...]:
-        return (*(self.sigma or ()), *(self.additional_variance or ()))
+        linking = (self.year_links.correlation or 0.0,) if self.year_links else ()
+        return (*(self.sigma or ()), *(self.additional_variance or ()), *linking)
 
     @property
     def absolute(self) -> bool:
@@ -84,31 +86,45 @@ class Abundance(Observation):
         """About the closed form, ln q is colour @ (shift + standard normals)."""
         root = jnp.sqrt(self.weight)
         if self.correlation is None:
-            return jnp.zeros(len(self.labels)), jnp.diag(self.series_sum(1 / noise.variance) ** -0.5 / root)
+            precision = self.series_sum(
+                _whitened(jnp.ones_like(noise.variance), noise.variance, noise.correlation) ** 2
+            )
+            return jnp.zeros(len(self.labels)), jnp.diag(precision**-0.5 / root)
         shift = root * (self.correlation.q_whiten * noise.errors(self.observed)[None, :]).sum(1)
         return shift, self.correlation.q_colour / root
 
     def _noise_and_closed_forms(self, trajectory: Trajectory, values: Values) -> tuple[LogNormal, dict[str, Array]]:
         known = jnp.ones_like(self.observed) if self.variance is None else self.variance
-        variance = known if self.sigma is None else (resolve_all(self.sigma, values) ** 2)[self.series]
+        scope = self.of_rows(trajectory, values, self.areas)
+        variance = known if self.sigma is None else resolve_by_row(self.sigma, self.series, scope, jnp.square)
         if self.additional_variance is not None:
-            variance = variance + resolve_all(self.additional_variance, values)[self.series]
+            variance = variance + resolve_by_row(self.additional_variance, self.series, scope)
+        links = self.year_links.of(variance, scope) if self.year_links else None
         log_abundance = jnp.log(trajectory.at(self.component, self.years, self.areas) + TINY)
         log_ratio = jnp.log(self.observed) - log_abundance
         closed_forms: dict[str, Array] = {}
         if self.q is None:
-            log_q = self.series_mean(log_ratio, 1 / variance)
+            if links is None:
+                log_q = self.series_mean(log_ratio, 1 / variance)
+            else:
+                design, seen = (_whitened(rows, variance, links) for rows in (jnp.ones_like(variance), log_ratio))
+                log_q = self.series_sum(design * seen) / jnp.maximum(self.series_sum(design**2), 1e-300)
             closed_forms |= self.held("q", jnp.exp(log_q), values)
             if closed_forms.keys() & values.keys():
                 log_q = jnp.log(jnp.stack(list(closed_forms.values())))
+            log_q = log_q[self.series]
         else:
-            log_q = jnp.log(jnp.stack([resolve(q, values) for q in self.q]))
+            log_q = resolve_by_row(self.q, self.series, scope, jnp.log)
         if self.estimated_variances:
-            spread = jnp.sqrt(self.sharpness * self.series_mean((log_ratio - log_q[self.series]) ** 2) + 1e-20)
+            spread = jnp.sqrt(self.sharpness * self.series_mean((log_ratio - log_q) ** 2) + 1e-20)
             sigmas = self.held("sigma", spread, values)
             variance = (jnp.stack(list(sigmas.values())) ** 2)[self.series]
             closed_forms |= sigmas
-        return LogNormal(log_abundance + log_q[self.series], variance, known, self.correlation), closed_forms
+        return LogNormal(log_abundance + log_q, variance, known, self.correlation or links), closed_forms
+
+
+def _whitened(rows: Array, variance: Array, links: Correlation | BetweenYears | None) -> Array:
+    return rows / jnp.sqrt(variance) if links is None else links.whitened(rows / jnp.sqrt(variance))
 
 
 def correlation_by_year(covariance: np.ndarray, years: np.ndarray, series: np.ndarray) -> Correlation:

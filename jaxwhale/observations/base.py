@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.dynamics.base import Trajectory
+from jaxwhale.dynamics.trajectory import Trajectory
 from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.scope import Scope
 from jaxwhale.numerics.values import Setting, Values
 from jaxwhale.observations.noise import Noise
 
@@ -32,6 +33,7 @@ class Observation:
     weight: Array
     free_variance: bool = static(default=False)  # whether a free parameter enters the variance
     spread_weight: Array | None = None  # the weight for real data and 1 for simulated; None where the two agree
+    spanning: bool = static(default=False)  # whether a row covers several areas
 
     @property
     def counts(self) -> bool:
@@ -64,6 +66,10 @@ class Observation:
     def sharpness(self) -> Array:
         """What the variance of the rows at hand is divided by."""
         return self.weight if self.spread_weight is None else self.weight / self.spread_weight
+
+    def of_rows(self, trajectory: Trajectory, values: Values, areas: Array | None) -> Scope:
+        """In which expressions have a value for each row. `areas` are weights [row, area]."""
+        return trajectory.scope(values).in_years(self.years, weights=areas, spanning=self.spanning)
 
     def noise(self, trajectory: Trajectory, values: Values) -> Noise:
         """The distribution before any weight."""

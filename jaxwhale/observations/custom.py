@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxwhale.dynamics.base import Trajectory
+from jaxwhale.dynamics.trajectory import Trajectory
 from jaxwhale.numerics.frozen import Frozen
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.values import Values
@@ -55,7 +55,8 @@ class Custom(Observation):
 
     def noise(self, trajectory: Trajectory, values: Values) -> FromNumPyro:
         abundance = {name: trajectory.at(name, self.years, self.areas) for name in trajectory.series}
-        return FromNumPyro(self.distribution, (abundance, self.columns | {"year": self.years}, values), self.observed)
+        arguments = abundance, self.columns | {"year": self.years}, self.of_rows(trajectory, values, self.areas)
+        return FromNumPyro(self.distribution, arguments, self.observed)
 
 
 def _mean(distribution: Any, rows: Array) -> Array:

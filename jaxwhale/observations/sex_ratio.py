@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.dynamics.base import Feedback, Trajectory
+from jaxwhale.dynamics.trajectory import Feedback, Trajectory
 from jaxwhale.numerics.hypergeometric import hypergeometric_quantile
 from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.scope import Scope
 from jaxwhale.numerics.values import TINY, Values
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.noise import Normal
@@ -49,11 +50,12 @@ class SexRatio(Observation):
         """Catches [year, sex, area], split by the year's sample, or else by the fishery's pooled sample."""
         return self._by_sex_and_area(self.catch, self._females_caught())
 
-    def generator(self, key: Array, values: Values) -> Feedback:
+    def generator(self, key: Array, values: Scope) -> Feedback:
         """Draws each year's females in the fitted fisheries from that year's stock. `values` holds the sigmas."""
         fitted = len(self.labels)
         years = self.first_year + jnp.arange(len(self.catch))
-        selectivity = jnp.stack([selectivity(years, values) for selectivity in self.selectivities], 1)
+        scopes = (values.in_years(years, weights=self.places[i], wanted=self.catch[:, i] > 0) for i in range(fitted))
+        selectivity = jnp.stack([pick(years, scope) for pick, scope in zip(self.selectivities, scopes, strict=True)], 1)
         errors = jax.random.normal(key, selectivity.shape)
         sigmas = jnp.stack([values[f"sigma_{label}"] for label in self.labels]) / jnp.sqrt(self.weight)
         recorded = self._females_caught()
@@ -97,7 +99,8 @@ class SexRatio(Observation):
         places = self.places[self.series]
         female, male = (trajectory.at(name, self.years, places) for name in ("recruited_female", "recruited_male"))
         years = self._by_fishery(self.years)
-        selectivity = jnp.concatenate([pick(years[i], values) for i, pick in enumerate(self.selectivities)])
+        scopes = [trajectory.scope(values).in_years(own, weights=self.places[i]) for i, own in enumerate(years)]
+        selectivity = jnp.concatenate([pick(years[i], scopes[i]) for i, pick in enumerate(self.selectivities)])
         return self._binomial(self.sampled[self._cells], female, male, selectivity)
 
     def _binomial(self, size: Array, female: Array, male: Array, selectivity: Array) -> tuple[Array, Array]:

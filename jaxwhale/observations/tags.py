@@ -1,10 +1,14 @@
 """Marks that follow the recruited whales and come back in the catch."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwhale.dynamics.base import SEXES, Trajectory
+from jaxwhale.dynamics.base import SEXES
+from jaxwhale.dynamics.trajectory import Trajectory
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.values import TINY, Setting, Values, resolve
 from jaxwhale.observations.base import Observation
@@ -28,8 +32,12 @@ class Tags(Observation):
         return True
 
     def noise(self, trajectory: Trajectory, values: Values) -> Poisson:
-        detection = resolve(self.detection, values)
-        start = self.first_year - trajectory.first_year
+        start, years = self.first_year - trajectory.first_year, self.first_year + np.arange(len(self.released))
+        scope, grid = (
+            trajectory.scope(values).in_years(years).along("area"),
+            (len(trajectory.dynamics.areas), len(years)),
+        )
+        detection, loss = (jnp.broadcast_to(resolve(rate, scope), grid).T for rate in (self.detection, self.loss))
 
         def by_sex(prefix: str) -> Array:
             return jnp.stack(
@@ -38,14 +46,19 @@ class Tags(Observation):
 
         harvest, recruited = by_sex("harvest"), by_sex("recruited") + TINY
         placed = np.eye(harvest.shape[-1])[list(self.release_areas)]
-        marks = jnp.maximum(self.released - self.same_season / detection, 0)[:, :, None] * placed[None]
+        marks = (
+            jnp.maximum(self.released - self.same_season / detection[:, list(self.release_areas)], 0)[:, :, None]
+            * placed[None]
+        )
         new = marks[:, None] * (recruited / recruited.sum(1, keepdims=True))[:, :, None, :]
-        kept = (1 - harvest) * jnp.exp(-resolve(self.loss, values))
+        kept = (1 - harvest) * jnp.exp(-loss)[:, None, :]
 
-        def advance(at_large: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
-            new, kept = year
-            return trajectory.dynamics.carry_marks(trajectory.rates, at_large + new) * kept[:, None, :], at_large
+        def advance(at_large: Array, year: tuple[Array, Array, Any]) -> tuple[Array, Array]:
+            new, kept, own = year
+            rates = trajectory.rates if own is None else own
+            return trajectory.dynamics.carry_marks(rates, at_large + new) * kept[:, None, :], at_large
 
-        _, at_large = lax.scan(advance, jnp.zeros(new.shape[1:]), (new, kept))
-        landed = harvest * trajectory.landed_share(slice(start, start + len(self.released)))
-        return Poisson(detection * (at_large * landed[:, :, None, :]).reshape(-1)[self.cells] + 1e-12)
+        yearly = jax.tree.map(lambda rates: rates[start : start + len(years)], trajectory.yearly_rates)
+        _, at_large = lax.scan(advance, jnp.zeros(new.shape[1:]), (new, kept, yearly))
+        landed = harvest * trajectory.landed_share(slice(start, start + len(self.released))) * detection[:, None, :]
+        return Poisson((at_large * landed[:, :, None, :]).reshape(-1)[self.cells] + 1e-12)

@@ -38,6 +38,17 @@ def abundance(table: pd.DataFrame, unit: str, level: float | None = None) -> Fig
     return legend(figure)
 
 
+def yearly(table: pd.DataFrame, level: float | None = None) -> Figure:
+    several = table["area"].nunique() > 1
+    figure, axes = panels(list(table["name"].unique()), _year_label(level), "Value", years=True)
+    areas = list(table["area"].unique())
+    for ax, (_, rows) in zip(axes, table.groupby("name", sort=False), strict=False):
+        for area, own in rows.groupby("area", sort=False):
+            i = areas.index(area)
+            _line_and_band(ax, own, PALETTE[i % 6], DASHES[i % 4], str(area) if several else "")
+    return legend(figure)
+
+
 def catches(table: pd.DataFrame, unit: str) -> Figure:
     taken = table[table.groupby("area")["catch"].transform("sum") > 0]
     figure, axes = panels(_area_titles(taken), "Year", f"Catch ({unit} a year)", years=True)

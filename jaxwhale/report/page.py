@@ -22,7 +22,7 @@ def summary_blocks(
 ) -> Iterator[Block]:
     brackets = " Published figures are in brackets." * bool(len(published))
     overview = tables.overview(outcomes, published, trusted, for_people=True)
-    yield table(f"Maximum-likelihood estimates (fit) or posterior medians.{brackets}", overview)
+    yield table(f"Estimates of a fit, or posterior medians.{brackets}", overview)
     for name, frame in tables.all_bounds(outcomes).items():
         yield table(f"Lower bounds on {name}.", frame)
     if comparison is None:

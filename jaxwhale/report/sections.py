@@ -16,6 +16,8 @@ from jaxwhale.plots.style import drawing, percent, render, stamp
 from jaxwhale.report import tables
 from jaxwhale.report.steps import Outcome
 
+_YEARLY = "What else changes with the year: random effects, in standard deviations, and formulas."
+
 
 class Block(NamedTuple):
     kind: str  # heading, text, verdict, table or figure
@@ -66,7 +68,7 @@ def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool)
 def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_full: bool) -> Iterator[Block]:
     if (fit := outcome.fit) is None:
         return
-    yield Block("heading", "Maximum likelihood")
+    yield Block("heading", "Posterior mode" if fit.posterior_mode else "Maximum likelihood")
     if not np.isfinite(fit.nll):
         yield Block("verdict", fit.problems[0])
         return
@@ -82,6 +84,8 @@ def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_
             yield figure("Standardised residuals against the normal distribution.", fit.plot("qq"))
     if outcome.posterior is None and in_full:
         yield figure("Abundance at the estimate.", fit.plot("abundance"))
+    if outcome.posterior is None and len(fit.yearly):
+        yield figure(_YEARLY, fit.plot("yearly"))
     if made := outcome.profiles:
         trusted = all(profile.trusted for profile in made)
         yield Block("heading", "Profiles")
@@ -104,6 +108,8 @@ def _posterior(outcome: Outcome, published: pd.DataFrame, published_statistics: 
         posterior.plot("priors"),
     )
     yield figure("Abundance.", posterior.plot("abundance"))
+    if len(posterior.yearly):
+        yield figure(_YEARLY, posterior.plot("yearly"))
     if len(posterior.fitted):
         yield figure("Fits to the data.", posterior.plot("fits"))
     if outcome.nuts and outcome.sir:

@@ -14,6 +14,7 @@ from jaxwhale.api.profile import Profile, profile_quietly
 from jaxwhale.api.project import Projection, checked_catches, project_quietly
 from jaxwhale.api.result import Result
 from jaxwhale.api.sample import Posterior, check_priors, sample_quietly
+from jaxwhale.errors import InputError
 from jaxwhale.inference.sampling import usual_effort
 from jaxwhale.numerics.compiling import release_compiler_memory
 from jaxwhale.report.failures import noting_failure
@@ -69,6 +70,9 @@ def planned_steps(model: Model) -> set[str]:
     if steps & {"sample", "sir"}:
         check_priors(model)
     if "bounds" in steps and settings.bounds.parameter not in scenario_of(model).recipe.fix:
+        if settings.run.posterior_mode:
+            source = scenario_of(model).recipe.source
+            raise InputError(f"{source}, run: bootstrap bounds test the likelihood alone, so not with posterior_mode.")
         dispersion_value(model, bounded_name(model, None))
         return steps
     return steps - {"bounds"}
@@ -86,7 +90,7 @@ def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
         return made
 
     if "fit" in steps:
-        outcome.fit = attempt("fit", fit_quietly, model, seed=seed)
+        outcome.fit = attempt("fit", fit_quietly, model, seed=seed, posterior_mode=settings.run.posterior_mode)
     if (fit := outcome.fit) is not None:
         names = [name for name in settings.run.profile if name in scenario_of(model).names and model.free]
         outcome.profiles = [made for name in names if (made := attempt("profile", profile_quietly, fit, name, level))]

@@ -1,4 +1,4 @@
-"""The [derived], [limits] and [projection] sections."""
+"""The [limits] and [projection] sections."""
 
 from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Self
@@ -9,50 +9,18 @@ from pydantic import Field, model_validator
 from jaxwhale.advice.objectives import CATCH, Branch, Comparison, Objective
 from jaxwhale.advice.projection import Horizon, Plan
 from jaxwhale.advice.schedules import read_schedules
+from jaxwhale.dynamics.base import Catch
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.catches import FemaleShare
-from jaxwhale.io.study.fields import Number, Section, exactly_one
+from jaxwhale.io.study.derived import read_derived, read_quantity
+from jaxwhale.io.study.fields import Number, Reading, Section, exactly_one
 from jaxwhale.io.study.sources import Context
 from jaxwhale.model.assessment import Limit
-from jaxwhale.model.quantities import NEED_A_YEAR, OF_ANY_SERIES, OVER_ALL_YEARS, Quantity
+from jaxwhale.model.quantities import Quantity
 
 _DEFAULT_HORIZON = 20
 _Amount = Annotated[float, Field(ge=0, strict=True)]
-
-
-class QuantitySection(Section):
-    kind: str
-    year: fields.Year | None = None
-    area: str | None = None
-    component: str | None = None
-    relative_to: fields.Year | None = None
-
-    @model_validator(mode="after")
-    def _year_fits_the_kind(self) -> Self:
-        if self.kind in NEED_A_YEAR and self.year is None:
-            raise ValueError(f"kind = '{self.kind}' needs a year.")
-        if self.relative_to is not None and self.kind != "depletion":
-            raise ValueError("only a depletion takes relative_to.")
-        return self
-
-    def build(self, context: Context, place: str, last_year: int, points: Collection[str]) -> Quantity:
-        reading, kinds = context.reading, (*NEED_A_YEAR, *OVER_ALL_YEARS, *points)
-        if self.kind not in kinds or (self.kind == "q1" and "msy" not in points):
-            others = [kind for kind in kinds if kind != self.kind]
-            raise reading.error(
-                f"{place}.kind", f"these dynamics have no '{self.kind}'. {suggestion(self.kind, others)}"
-            )
-        if self.year is not None and self.kind not in NEED_A_YEAR:
-            raise reading.error(f"{place}.year", f"kind = '{self.kind}' takes no year.")
-        for key, year in (("year", self.year), ("relative_to", self.relative_to)):
-            if year is not None and not context.years[0] <= year <= last_year:
-                raise reading.error(f"{place}.{key}", f"{year} is outside the years {context.years[0]} to {last_year}.")
-        if self.component is not None and self.kind in ("q1", *points):
-            raise reading.error(f"{place}.component", f"the dynamics decide what '{self.kind}' counts. Remove this.")
-        component = context.component(self.component, place, or_rate=self.kind in OF_ANY_SERIES)
-        areas = tuple(context.area_weights(self.area, f"{place}.area").tolist())
-        return Quantity(self.kind, component, areas, self.year, self.relative_to)
 
 
 class LimitSection(Section):
@@ -85,43 +53,49 @@ class ProjectionSection(Section):
     years: fields.Years | None = None
     catch: Any = (0.0,)
     multiplier: fields.Multiplier | None = None
+    series: str | dict[str, _Amount] | None = None
     area: str | dict[str, _Amount] | None = None
     female_share: FemaleShare = 0.5
-    derived: dict[str, QuantitySection] = {}
+    derived: dict[str, Any] = {}
     objectives: dict[str, ObjectiveSection] = {}
 
-    def build(self, context: Context, names: Collection[str], named: Mapping[str, Quantity]) -> Plan:
+    def build(
+        self, context: Context, names: Collection[str], named: Mapping[str, Quantity], catches: Collection[str]
+    ) -> Plan:
         """`names` are the model's parameters and quantities, and `named` the derived ones among them."""
-        reading, points = context.reading, context.dynamics.reference_names
+        reading = context.reading
         first, last = self.years or (context.years[1] + 1, context.years[1] + 1 + _DEFAULT_HORIZON)
         if not context.years[0] < first <= context.years[1] + 1 or last <= first:
             cause = f"begin in the model's years or in {context.years[1] + 1}, and end in a later year."
             raise reading.error("projection.years", cause)
         if context.recorded[first - context.years[0] :].any():
             raise reading.error("projection.years", f"there are recorded catches from {first} on. Begin after them.")
-        derived = {n: q.build(context, f"projection.derived.{n}", last, points) for n, q in self.derived.items()}
-        for name in set(derived) & set(names):
+        derived = read_derived(self.derived, "projection.derived", context, last, named)
+        for name in set(derived) & {*names, *context.vocabulary.declared}:
             raise reading.error(f"projection.derived.{name}", "the model has this name already.")
         known, objectives = [*names, *derived], dict[str, Objective]()
         for name, section in self.objectives.items():
             place, quantity = f"projection.objectives.{name}", section.quantity
             threshold = section.below if section.above is None else section.above
             if threshold is None:
-                parts = [str(part) for part in (section.condition, section.then, section.otherwise)]
-                for part in parts:
+                branches = [str(part) for part in (section.condition, section.then, section.otherwise)]
+                for part in branches:
                     if part not in objectives:
                         raise reading.error(
                             place, f"'{part}' is not an earlier objective. {suggestion(part, objectives)}"
                         )
-                objectives[name] = Branch(*parts)
+                objectives[name] = Branch(*branches)
                 continue
-            if isinstance(quantity, Mapping):
-                inline = reading.parse(QuantitySection, quantity, f"{place}.quantity")
-                derived[place], quantity = inline.build(context, f"{place}.quantity", last, points), place
-            elif quantity not in known:
-                raise reading.error(f"{place}.quantity", f"unknown name {quantity!r}. {suggestion(quantity, known)}")
-            if isinstance(threshold, str) and threshold not in (CATCH, *known):
-                raise reading.error(place, f"unknown name '{threshold}'. {suggestion(threshold, [CATCH, *known])}")
+            parts = {"quantity": quantity, "threshold": threshold}
+            for key, part in parts.items():
+                if isinstance(part, Mapping) or (
+                    isinstance(part, str) and part not in (*known, *[CATCH] * (key != "quantity"))
+                ):
+                    parts[key] = own = place if key == "quantity" else f"{place}.{key}"
+                    derived[own] = read_quantity(part, f"{place}.{key}", context, last, {**named, **derived})
+                elif key == "quantity" and not isinstance(part, str):
+                    raise reading.error(f"{place}.quantity", f"unknown name {part!r}. {suggestion(part, known)}")
+            quantity, threshold = parts.values()
             # A quantity of the model's own is measured again, on the run that has the projected catch.
             derived |= {part: named[part] for part in (quantity, threshold) if isinstance(part, str) and part in named}
             objectives[name] = Comparison(quantity, section.times, section.above is not None, threshold)
@@ -130,19 +104,40 @@ class ProjectionSection(Section):
             schedules = read_schedules(self.catch, horizon.catch_years)
         except InputError as error:
             raise reading.error("projection.catch", str(error)) from None
-        return Plan(horizon, self._shares(context), schedules, objectives, tuple(self.derived))
+        shares, unclear = self._shares(context, catches)
+        return Plan(horizon, shares, unclear, (), schedules, objectives, tuple(self.derived))
 
-    def _shares(self, context: Context) -> np.ndarray | None:
-        grounds = context.dynamics.grounds
-        if self.area is None and len(grounds) > 1:
-            return None
-        shares = self.area if isinstance(self.area, dict) else {self.area or grounds[0]: 1.0}
-        for ground in shares:
-            if ground not in grounds:
-                raise context.reading.error(
-                    "projection.area", f"unknown area '{ground}'. {suggestion(ground, grounds)}"
-                )
-        if abs(sum(shares.values()) - 1) > 1e-6:
-            raise context.reading.error("projection.area", f"the shares add up to {sum(shares.values()):g}, not to 1.")
-        by_sex = [self.female_share, 1 - self.female_share] if context.dynamics.sexed else [1.0]
-        return np.outer(by_sex, [shares.get(ground, 0.0) for ground in grounds])
+    def _shares(self, context: Context, catches: Collection[str]) -> tuple[Catch, str]:
+        """And why no catch can be projected, if so."""
+        dynamics, reading = context.dynamics, context.reading
+        by_ground = _split(self.area, dynamics.grounds, "area", reading)
+        by_series = _split(self.series, tuple(catches), "series", reading)
+        by_sex = [self.female_share, 1 - self.female_share] if dynamics.sexed else [1.0]
+        total = np.outer(by_sex, [by_ground.get(ground, 0.0) for ground in dynamics.grounds])
+        shares = Catch(total, {name: by_series.get(name, 0.0) * total for name in dynamics.named_catches})
+        if not by_ground:
+            return shares, reading.message("projection.area", "say which area the future catch is taken from.")
+        if dynamics.named_catches and not by_series:
+            cause = f"say which catch the future one is like, or give shares. {suggestion('', catches)}"
+            return shares, reading.message("projection.series", cause)
+        series: list[str | None] = [name for name, share in by_series.items() if share] or [None]
+        if not all(dynamics.takes(name, sex) for name in series for sex, share in enumerate(by_sex) if share):
+            return shares, reading.message(
+                "projection", "the equations would not take all of this catch from the stock."
+            )
+        return shares, ""
+
+
+def _split(
+    given: str | dict[str, float] | None, choices: tuple[str, ...], key: str, reading: Reading
+) -> dict[str, float]:
+    """Shares by label; none if there are several labels and the study does not say."""
+    if given is None:
+        return dict.fromkeys(choices, 1.0) if len(choices) == 1 else {}
+    shares = given if isinstance(given, dict) else {given: 1.0}
+    for label in shares:
+        if label not in choices:
+            raise reading.error(f"projection.{key}", f"unknown {key} '{label}'. {suggestion(label, choices)}")
+    if abs(sum(shares.values()) - 1) > 1e-6:
+        raise reading.error(f"projection.{key}", f"the shares add up to {sum(shares.values()):g}, not to 1.")
+    return shares

@@ -30,7 +30,8 @@ def release_targets(
         target, place = section.target, f"backwards.{name}"
         reading.uses[:] = [use for use in reading.uses if use.place != f"{place}.target"]
         if not isinstance(target, str):
-            context.warnings.append(f"{name} is fixed, so its target of {target:g} in {section.year} does not hold.")
+            stated = f"{target:g}" if isinstance(target, float) else target
+            context.warnings.append(f"{name} is fixed, so its target of {stated} in {section.year} does not hold.")
             continue
         if others := [use.place for use in reading.uses if use.name == target] or [place] * (
             target in released.derived

@@ -49,22 +49,31 @@ class Period(Section):
 
 
 class CatchSection(TableSection):
+    table: Any = None
     area: str | None = None
     female_share: FemaleShare | None = None  # of whales whose sex is not recorded
     multiplier: fields.Multiplier | None = None
     periods: tuple[Period, ...] | None = None
     position: fields.Share | None = None  # between the columns low and high
+    amount: fields.NonNegative | None = None  # in place of a table
+    selectivity: Any = None  # by age, if not that of the dynamics
 
     @model_validator(mode="after")
     def _periods_are_apart(self) -> Self:
         exactly_one(self, ("multiplier",), ("periods",), ())
+        exactly_one(self, ("table",), ("amount",))
+        if self.amount is not None and (self.years is None or self.position is not None):
+            raise ValueError("an amount needs the `years` that it is taken in, and no position.")
         spans = sorted(period.years for period in self.periods or ())
         for earlier, later in pairwise(spans):
             if later[0] <= earlier[1]:
                 raise ValueError(f"two periods both cover {later[0]}.")
         return self
 
-    def build(self, context: Context, place: str) -> CatchSeries:
+    def build(self, name: str, context: Context) -> CatchSeries:
+        place = f"catches.{name}"
+        if self.selectivity is not None and name not in context.dynamics.named_catches:
+            raise context.reading.error(f"{place}.selectivity", "this needs dynamics of kind 'age-structured'.")
         amounts = ("catch",) if self.position is None else ("low", "high")
         grounds = {ground: ground for ground in context.dynamics.grounds}
         columns = [
@@ -78,7 +87,10 @@ class CatchSection(TableSection):
                 else [Column(a, "number", sign="non-negative", additive=True) for a in amounts]
             ),
         ]
-        table = context.read(self, columns, ("year", "area", "sex"), "catch" if self.position is None else None)
+        if self.amount is None:
+            table = context.read(self, columns, ("year", "area", "sex"), "catch" if self.position is None else None)
+        else:
+            table = self._ones(context, place)
         if self.position is not None:
             refuse_rows(
                 table, table["low"] > table["high"], "low, {:g}, is above high, {:g}.", table["low"], table["high"]
@@ -93,6 +105,7 @@ class CatchSection(TableSection):
         periods = self.periods or ()
         multipliers = [period.multiplier for period in periods] if self.multiplier is None else [self.multiplier]
         total = " to ".join(f"{grid.sum():,.10g}" for grid in (low, *high))
+        total = total if self.amount is None else f"{self.amount} a year"
         factors = [f", times {self.multiplier}"] * (self.multiplier is not None)
         factors += [f", times {period.multiplier} in {period.years[0]}-{period.years[1]}" for period in periods]
         context.understood.append(
@@ -106,7 +119,25 @@ class CatchSection(TableSection):
                 raise context.reading.error(f"{place}.periods.{number}.years", cause)
             numbers[first : last + 1] = number
         arrays: dict[str, Any] = {"low": low, "high": high[0] if high else None, "periods": numbers}
-        return CatchSeries(position=self.position, multipliers=tuple(multipliers), **arrays)
+        by_area = context.dynamics.grounds == context.dynamics.areas
+        return CatchSeries(
+            name=name,
+            position=self.position,
+            amount=self.amount,
+            multipliers=tuple(multipliers),
+            by_area=by_area,
+            **arrays,
+        )
+
+    def _ones(self, context: Context, place: str) -> Table:
+        """A catch of 1 in each of the years, for the amount to multiply."""
+        (first, last), (earliest, latest) = self.years or context.years, context.years
+        if first < earliest or last > latest:
+            raise context.reading.error(
+                f"{place}.years", f"these are outside the model's years, {earliest} to {latest}."
+            )
+        years = np.arange(first, last + 1)
+        return Table("its amount", {"year": years, "catch": np.ones(len(years))}, years, ())
 
     def _grounds(self, table: Table, context: Context, place: str) -> np.ndarray:
         dynamics, reading = context.dynamics, context.reading

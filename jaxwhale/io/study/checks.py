@@ -1,42 +1,50 @@
 """Checks between the sections of a study, and the outline that lets its author check the rest."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from jaxwhale.dynamics.base import SEXES
 from jaxwhale.errors import suggestion
 from jaxwhale.io.study.fields import Reading
 from jaxwhale.io.study.schema import StudySection
 from jaxwhale.io.study.sources import Context
 from jaxwhale.limits import MAX_RANDOM_EFFECTS
+from jaxwhale.model.assessment import Assessment
+from jaxwhale.model.catches import CatchSeries
+from jaxwhale.model.random_effects import PROCESS_ERROR
 from jaxwhale.observations.abundance import Abundance
 from jaxwhale.observations.base import Observation
+
+_ONLY_GROWTH = " (two-sex and age-structured dynamics do, and equations can name it)"
 
 
 def check_parameter_names(
     study: StudySection, parameters: list[str], fix: Mapping[str, float], reading: Reading
 ) -> bool:
-    """Whether every name that the study uses is declared."""
+    """Whether the parameters are those that the study declares."""
     known = [*parameters, *study.backwards]
-    unknown = [(use.place, use.name) for use in reading.uses if use.name not in known]
-    for place, name in (*unknown, *((f"fixed value of {name}", name) for name in fix if name not in known)):
-        reading.problems.append(
-            reading.message(place, f"there is no parameter '{name}'. {suggestion(name, parameters)}")
-        )
+    for name in (name for name in fix if name not in known):
+        cause = f"there is no parameter '{name}'. {suggestion(name, parameters)}"
+        reading.problems.append(reading.message(f"fixed value of {name}", cause))
     for name in set(study.backwards) & set(study.parameters):
         reading.problems.append(
             reading.message(f"backwards.{name}", "this is solved for; remove it from [parameters].")
         )
-    return not unknown and set(known) == set(parameters)
+    return set(known) == set(parameters)
 
 
-def check_components(context: Context, series: list[str], abundances: list[str]) -> None:
+def check_components(context: Context) -> None:
+    dynamics = context.dynamics
+    abundances = list(dict.fromkeys((*dynamics.component_names, *dynamics.optional, *dynamics.counted_flows)))
+    series = [*abundances, *dynamics.rate_names]
     for component, place, or_rate in context.components:
         if component not in (allowed := series if or_rate else abundances):
             cause = (
                 f"'{component}' is a rate, not a number of whales"
                 if component in series
-                else f"these dynamics have no '{component}'"
+                else f"these dynamics have no '{component}'" + _ONLY_GROWTH * (component in ("calves", "deaths"))
             )
             context.reading.problems.append(
                 context.reading.message(place, f"{cause}. {suggestion(component, allowed)}")
@@ -62,13 +70,34 @@ def check_references(study: StudySection, names: list[str], closed_forms: list[s
         ]
 
 
-def check_process_error(study: StudySection, seen: list[Observation], reading: Reading) -> None:
-    if not 0 < study.years[1] - study.years[0] <= MAX_RANDOM_EFFECTS:
-        reading.problems.append(reading.message("process_error", f"this needs from 2 to {MAX_RANDOM_EFFECTS:,} years."))
-    for observation in seen:
-        if observation.estimated_variances:
-            cause = "with process error a closed-form sigma collapses to zero. Make sigma a parameter."
+def check_random_effects(model: Assessment, reading: Reading) -> None:
+    if not model.randoms:
+        return
+    plain = [random.name for random in model.randoms] == [PROCESS_ERROR]
+    place, what = ("process_error", "process error") if plain else ("random", "random effects")
+    if model.effect_count > MAX_RANDOM_EFFECTS:
+        cause = f"there are {model.effect_count:,} yearly values, and the limit is {MAX_RANDOM_EFFECTS:,}."
+        reading.problems.append(reading.message(place, cause))
+    if plain and model.year_count < 2:
+        reading.problems.append(reading.message(place, "this needs 2 years or more."))
+    for observation in model.observations:
+        if observation.estimated_variances and model.effect_count:
+            cause = f"with {what} a closed-form sigma collapses to zero. Make sigma a parameter."
             reading.problems.append(reading.message(f"observations.{observation.name}", cause))
+
+
+def check_catches_taken(context: Context, catches: Sequence[CatchSeries]) -> None:
+    """Equations that never name a catch would lose it without a sign."""
+    dynamics, reading = context.dynamics, context.reading
+    largest: dict[str | None, Any] = {s.name: np.asarray(s.low if s.high is None else s.high) for s in catches}
+    largest[None] = context.recorded - sum(largest.values())
+    for name, whales in largest.items():
+        for sex in np.flatnonzero(whales.sum((0, 2)) > 1e-6).tolist():
+            if not dynamics.takes(name, sex):
+                which = f" of {SEXES[sex]}s" * dynamics.sexed
+                names = "catch" + f" or catch_{name}" * bool(name)
+                cause = f"the equations never take this catch{which} from the stock. Name {names} in a state's `next`."
+                reading.problems.append(reading.message(f"catches.{name}" if name else "observations", cause))
 
 
 def outline_of(observation: Observation) -> list[str]:

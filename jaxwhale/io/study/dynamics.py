@@ -1,23 +1,21 @@
-"""The [dynamics] section."""
+"""The [dynamics] section, for the kinds without ages."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from jaxwhale.dynamics.age_structured import AgeStructured
-from jaxwhale.dynamics.base import SEXES, Dynamics
+from jaxwhale.dynamics.base import Dynamics
 from jaxwhale.dynamics.custom import Custom
-from jaxwhale.dynamics.life_table import Ages, Component
 from jaxwhale.dynamics.logistic import Logistic, Stock
-from jaxwhale.dynamics.movement import Link
 from jaxwhale.dynamics.two_sex import TwoSex
 from jaxwhale.errors import suggestion
 from jaxwhale.io.study import fields
-from jaxwhale.io.study.fields import Reading, Section, exactly_one, for_each, label_key, require_arguments
-from jaxwhale.limits import MAX_AGE, MAX_AREAS
+from jaxwhale.io.study.fields import ALL, Reading, Section, exactly_one, for_each, label_key, require_arguments
+from jaxwhale.io.study.probe import probe_functions
+from jaxwhale.io.study.vocabulary import Vocabulary
+from jaxwhale.limits import MAX_AREAS
 
-ALL = "all"
 _PLACE = "dynamics"
 
 
@@ -35,12 +33,22 @@ def _distinct(labels: tuple[str, ...]) -> tuple[str, ...]:
 
 
 Labels = Annotated[tuple[str, ...], AfterValidator(_distinct)]
-Age = Annotated[int, Field(ge=1, le=MAX_AGE)]
 
 
 class DynamicsSection(Section):
+    reference_year: fields.Year | None = None
+
+    @property
+    def age_range(self) -> range | None:
+        """The ages that a table may have."""
+        return None
+
     def build(self, reading: Reading) -> Dynamics:
         raise NotImplementedError
+
+    def finish(self, dynamics: Any, vocabulary: Vocabulary, catches: Mapping[str, Any]) -> Dynamics:
+        """What is left to do once the study's names and its sections of catches are known."""
+        return dynamics
 
 
 class Substocks(Section):
@@ -64,7 +72,7 @@ class LogisticSection(DynamicsSection):
         for stock, split in self.substocks.items():
             if stock not in self.stocks:
                 raise ValueError(f"substocks names an unknown stock '{stock}'. {suggestion(stock, self.stocks)}")
-            if sum(share for share in split.shares.values() if not isinstance(share, str)) >= 1:
+            if sum(share for share in split.shares.values() if isinstance(share, float)) >= 1:
                 raise ValueError(f"the shares of '{stock}' leave nothing for '{split.rest}'.")
         _distinct((*self.stocks, *(part for split in self.substocks.values() for part in (*split.shares, split.rest))))
         return self
@@ -113,89 +121,14 @@ class TwoSexSection(DynamicsSection):
         }
         options = by_births[self.births]
         exactly_one(self, *options)
-        allowed = {"births", "survival", "initial", *(key for option in options for key in option)}
+        allowed = {"births", "survival", "initial", "reference_year", *(key for option in options for key in option)}
         if extra := sorted(self.model_fields_set - allowed):
             raise ValueError(f"{' and '.join(extra)} cannot be used with births = '{self.births}'.")
         return self
 
     def build(self, reading: Reading) -> Dynamics:
-        settings = dict(self)
+        settings = {key: value for key, value in self if key != "reference_year"}
         return TwoSex(areas=(ALL,), initial_abundance=settings.pop("initial"), **settings)
-
-
-class Movement(Section):
-    origin: str = Field(alias="from")
-    destination: str = Field(alias="to")
-    rate: fields.ShareByLabel
-
-
-class AgeStructuredSection(DynamicsSection):
-    areas: Labels = (ALL,)
-    K: fields.PositiveByLabel
-    initial: fields.PositiveByLabel | None = None
-    K_component: Component = "total"
-    mortality: fields.PositiveMortality | None = None
-    survival: fields.Survival | None = None
-    juvenile_survival: fields.PositiveShare | None = None
-    last_juvenile_age: Age = 1
-    maturity_age: Age
-    recruitment_age: Age | dict[str, Age]
-    selectivity: Literal["knife-edge", "ramp"] = "knife-edge"
-    plus_group: Age | None = None
-    r: fields.Growth | None = None
-    z: fields.Positive | None = None
-    msyr: fields.YieldRate | None = None
-    msyl: fields.InnerShare | None = None
-    msy_component: Literal["1+", "recruited"] = "1+"
-    density_component: Literal["1+", "recruited"] = "1+"
-    density_scope: Literal["area", "overall"] = "area"
-    calves_from: Literal["previous-year", "same-year"] = "same-year"
-    movement: tuple[Movement, ...] = ()
-    max_return_rate: Annotated[float, Field(gt=0, le=1)] | None = None
-
-    @model_validator(mode="after")
-    def _one_of_each(self) -> Self:
-        exactly_one(self, ("mortality",), ("survival",))
-        exactly_one(self, ("r", "z"), ("msyr", "msyl"))
-        return self
-
-    def build(self, reading: Reading) -> Dynamics:
-        female, male = for_each(self.recruitment_age, SEXES, reading, f"{_PLACE}.recruitment_age")
-        last_juvenile = 0 if self.juvenile_survival is None else self.last_juvenile_age
-        ages = Ages(self.maturity_age, (female, male), self.selectivity == "ramp", last_juvenile)
-        if self.plus_group is not None and self.plus_group < ages.oldest:
-            cause = f"{self.plus_group} is below {ages.oldest}, the age from which all whales behave alike."
-            raise reading.error(f"{_PLACE}.plus_group", cause)
-        if ages.ramp and self.movement:
-            raise reading.error(
-                f"{_PLACE}.movement", "only recruited whales move, so selectivity must be 'knife-edge'."
-            )
-        shared = {key: value for key, value in self if key in AgeStructured.__dataclass_fields__ and key != "K"}
-        return AgeStructured(
-            ages=ages,
-            K=for_each(self.K, self.areas, reading, f"{_PLACE}.K"),
-            initial_abundance=for_each(self.initial, self.areas, reading, f"{_PLACE}.initial")
-            if self.initial
-            else None,
-            links=self._links(reading),
-            **shared,
-        )
-
-    def _links(self, reading: Reading) -> tuple[Link, ...]:
-        links: list[Link] = []
-        for number, link in enumerate(self.movement, 1):
-            place = f"{_PLACE}.movement.{number}"
-            for area in (link.origin, link.destination):
-                if area not in self.areas:
-                    raise reading.error(place, f"unknown area '{area}'. {suggestion(area, self.areas)}")
-            ends = self.areas.index(link.origin), self.areas.index(link.destination)
-            if ends[0] == ends[1] or any(set(ends) == set(other[:2]) for other in links):
-                raise reading.error(
-                    place, "link two different areas, and each pair once: the return rate follows from K."
-                )
-            female, male = for_each(link.rate, SEXES, reading, f"{place}.rate")
-            links.append(Link(*ends, (female, male)))
-        return tuple(links)
 
 
 class CustomSection(DynamicsSection):
@@ -225,10 +158,6 @@ class CustomSection(DynamicsSection):
             by_sex=self.by_sex,
         )
 
-
-KINDS: dict[str, type[DynamicsSection]] = {
-    "logistic": LogisticSection,
-    "two-sex": TwoSexSection,
-    "age-structured": AgeStructuredSection,
-    "custom": CustomSection,
-}
+    def finish(self, dynamics: Any, vocabulary: Vocabulary, catches: Mapping[str, Any]) -> Dynamics:
+        vocabulary.study_formulas()
+        return probe_functions(dynamics, vocabulary)

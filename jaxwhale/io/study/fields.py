@@ -12,8 +12,11 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidato
 
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.limits import MAX_YEARS
+from jaxwhale.numerics.expressions import Expression, Node, parse
+from jaxwhale.numerics.values import Setting
 
 Model = TypeVar("Model", bound=BaseModel)
+ALL = "all"
 
 
 class Section(BaseModel):
@@ -27,10 +30,17 @@ class Domain(NamedTuple):
     open_above: bool = False
     usual: tuple[float, float] = (-math.inf, math.inf)  # a value outside gets a warning with the hint
     hint: str = ""
+    cut_below: float = -math.inf  # where a prior ends, unless its own bounds say otherwise
 
     def holds(self, value: float) -> bool:
         on_open_end = (self.open_below and value == self.lower) or (self.open_above and value == self.upper)
         return self.lower <= value <= self.upper and not on_open_end
+
+    @property
+    def closed(self) -> tuple[float, float]:
+        """Ends that a computed value can safely stand on."""
+        lower = self.lower + self.open_below * (1e-30 if self.lower == 0 else 1e-12)
+        return lower, self.upper - self.open_above * 1e-12
 
     def __str__(self) -> str:
         ends = [f"{'above' if self.open_below else 'at least'} {self.lower:g}"] * math.isfinite(self.lower)
@@ -54,6 +64,35 @@ class Reading:
     problems: list[str] = field(default_factory=list)
     uses: list[Use] = field(default_factory=list)
     numbers: list[tuple[str, Domain, float]] = field(default_factory=list)  # settings that name no parameter
+    parameters: frozenset[str] = frozenset()
+    expressions: dict[Expression, Domain] = field(default_factory=dict)
+
+    def setting(self, value: Any, domain: Domain, place: str) -> Setting:
+        """Raises ValueError with the cause."""
+        if isinstance(value, str) and value in self.parameters:
+            self.uses.append(Use(value, place, domain))
+            return value
+        if isinstance(value, str):
+            return self.expression(value, parse(value), domain, place)
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise ValueError(f"expected a number, a parameter's name or an expression, but found {value!r:.60}.")
+        if not domain.holds(float(value)):
+            raise ValueError(f"this must be {domain}, but is {value!r}.")
+        self.numbers.append((place, domain, float(value)))
+        return float(value)
+
+    def tree(self, value: Any, place: str) -> Node:
+        """Of a number, a name or an expression."""
+        if isinstance(value, str) and value in self.parameters:
+            return Node("name", value)
+        try:
+            return parse(value) if isinstance(value, str) else Node("number", self.setting(value, ANY, place))
+        except ValueError as error:
+            raise self.error(place, str(error)) from None
+
+    def expression(self, text: str, tree: Node, domain: Domain, place: str) -> Expression:
+        self.expressions[made := Expression(text, tree, place, *domain.closed)] = domain
+        return made
 
     def message(self, place: str, cause: str) -> str:
         return f"{self.source}, {place}: {cause}" if place else f"{self.source}: {cause}"
@@ -119,18 +158,9 @@ def _setting(domain: Domain, *, by_label: bool = False) -> PlainValidator:
             return {str(label): one(entry, info) for label, entry in value.items()}
         return one(value, info)
 
-    def one(value: Any, info: ValidationInfo) -> float | str:
+    def one(value: Any, info: ValidationInfo) -> Setting:
         reading, section = info.context or (Reading(""), "")
-        place = f"{section}.{info.field_name}"
-        if isinstance(value, str):
-            reading.uses.append(Use(value, place, domain))
-            return value
-        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-            raise ValueError(f"expected a number or a parameter's name, but found {value!r:.60}.")
-        if not domain.holds(float(value)):
-            raise ValueError(f"this must be {domain}, but is {value!r}.")
-        reading.numbers.append((place, domain, float(value)))
-        return float(value)
+        return reading.setting(value, domain, f"{section}.{info.field_name}")
 
     return PlainValidator(check)
 
@@ -160,8 +190,8 @@ def require_arguments(key: str, function: Callable[..., Any] | None, arguments: 
 
 
 ANY = Domain(-math.inf, math.inf)
-_POSITIVE, _NON_NEGATIVE = Domain(0, math.inf, open_below=True), Domain(0, math.inf)
-_GROWTH = Domain(0, math.inf, usual=(0, 0.5), hint="A rate of 4% is written 0.04.")
+POSITIVE, NON_NEGATIVE = Domain(0, math.inf, open_below=True), Domain(0, math.inf)
+_GROWTH = Domain(-math.inf, math.inf, usual=(-0.5, 0.5), hint="A rate of 4% is written 0.04.", cut_below=0)
 _MORTALITY = Domain(0, math.inf, usual=(0, 0.5), hint="This is the yearly rate of death, not the share that survives.")
 _SURVIVAL = Domain(0, 1, True, True, (0.5, 1), "This is the share that survives a year, not the mortality.")
 _MULTIPLIER = Domain(0, math.inf, usual=(1, 5), hint="It multiplies the catch: to add 15%, write 1.15.")
@@ -169,26 +199,28 @@ _MULTIPLIER = Domain(0, math.inf, usual=(1, 5), hint="It multiplies the catch: t
 Number = Annotated[float, Field(strict=True)]
 Year = Annotated[int, Field(ge=-10_000, le=20_000)]
 Years = Annotated[tuple[Year, Year], AfterValidator(_ordered)]
-AnyValue = Annotated[float | str, _setting(ANY)]
-Positive = Annotated[float | str, _setting(_POSITIVE)]
-NonNegative = Annotated[float | str, _setting(_NON_NEGATIVE)]
-Share = Annotated[float | str, _setting(Domain(0, 1))]
-PositiveShare = Annotated[float | str, _setting(Domain(0, 1, open_below=True))]
-InnerShare = Annotated[float | str, _setting(Domain(0, 1, True, True))]
-YieldRate = Annotated[float | str, _setting(Domain(0, 0.5, True, True))]
-Growth = Annotated[float | str, _setting(_GROWTH)]
-SignedGrowth = Annotated[float | str, _setting(_GROWTH._replace(lower=-math.inf, usual=(-0.5, 0.5)))]
-Mortality = Annotated[float | str, _setting(_MORTALITY)]
-PositiveMortality = Annotated[float | str, _setting(_MORTALITY._replace(open_below=True))]
-Survival = Annotated[float | str, _setting(_SURVIVAL)]
-Multiplier = Annotated[float | str, _setting(_MULTIPLIER)]
+AnyValue = Annotated[Any, _setting(ANY)]
+Positive = Annotated[Any, _setting(POSITIVE)]
+NonNegative = Annotated[Any, _setting(NON_NEGATIVE)]
+Share = Annotated[Any, _setting(Domain(0, 1))]
+PositiveShare = Annotated[Any, _setting(Domain(0, 1, open_below=True))]
+InnerShare = Annotated[Any, _setting(Domain(0, 1, True, True))]
+YieldRate = Annotated[Any, _setting(Domain(0, 0.5, True, True))]
+Growth = Annotated[Any, _setting(_GROWTH)]
+SignedGrowth = Annotated[Any, _setting(_GROWTH._replace(cut_below=-math.inf))]
+Mortality = Annotated[Any, _setting(_MORTALITY)]
+PositiveMortality = Annotated[Any, _setting(_MORTALITY._replace(open_below=True))]
+Survival = Annotated[Any, _setting(_SURVIVAL)]
+Multiplier = Annotated[Any, _setting(_MULTIPLIER)]
+Correlation = Annotated[Any, _setting(Domain(-1, 1, True, True))]
+GrowthFactor = Annotated[Any, _setting(POSITIVE._replace(usual=(0.8, 1.5), hint="Growth of 4% a year is 1.04."))]
+HarvestRate = Annotated[Any, _setting(Domain(0, 1, open_above=True))]
 # One setting for all, or one for each label (stock, area, sex or series):
-ByLabel = float | str | dict[str, float | str]
-PositiveByLabel = Annotated[ByLabel, _setting(_POSITIVE, by_label=True)]
-NonNegativeByLabel = Annotated[ByLabel, _setting(_NON_NEGATIVE, by_label=True)]
-GrowthByLabel = Annotated[ByLabel, _setting(_GROWTH, by_label=True)]
-ShareByLabel = Annotated[ByLabel, _setting(Domain(0, 1), by_label=True)]
-LevelByLabel = Annotated[ByLabel, _setting(Domain(1 / math.e, 1, True, True), by_label=True)]
+PositiveByLabel = Annotated[Any, _setting(POSITIVE, by_label=True)]
+NonNegativeByLabel = Annotated[Any, _setting(NON_NEGATIVE, by_label=True)]
+GrowthByLabel = Annotated[Any, _setting(_GROWTH, by_label=True)]
+ShareByLabel = Annotated[Any, _setting(Domain(0, 1), by_label=True)]
+LevelByLabel = Annotated[Any, _setting(Domain(1 / math.e, 1, True, True), by_label=True)]
 
 
 def label_key(label: str) -> str:

@@ -13,7 +13,17 @@ from jaxwhale.inference.maximum_likelihood import scattered_starts
 from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.numerics.frozen import Frozen
 
-_SECTIONS = ("years", "dynamics", "catches", "observations", "backwards", "process_error", "limits", "derived")
+_SECTIONS: tuple[str, ...] = (
+    "years",
+    "dynamics",
+    "catches",
+    "observations",
+    "backwards",
+    "process_error",
+    "limits",
+    "derived",
+)
+_SECTIONS += ("formulas", "covariates", "random")
 _FUNCTION = "a function"
 _TRIAL_POINTS = 4
 

@@ -6,7 +6,7 @@ from typing import Any
 from jaxwhale.errors import InputError, suggestion
 
 FORMAT = 1
-_NAMED_SECTIONS = ("catches", "observations")  # their entries merge key by key; all other entries are replaced whole
+_NAMED_SECTIONS = ("catches", "observations", "covariates", "random")  # their entries merge key by key
 _OWN_KEYS = ("description", "run")  # not passed on by `extends`
 
 
@@ -48,7 +48,9 @@ def scenario_settings(study: Mapping[str, Any], name: str, source: str, chain: t
     for path in dropped:
         settings = _without(settings, path, f"{source}, scenarios.{name}.drop")
     for key, value in changes.items():
-        settings[key] = _merged(settings.get(key), value, 2 if key in _NAMED_SECTIONS else 1)
+        base = settings.get(key)
+        equations = key == "dynamics" and isinstance(base, Mapping) and base.get("kind") == "equations"
+        settings[key] = _merged(base, value, 3 if equations else 2 if key in _NAMED_SECTIONS else 1)
     return settings
 
 

@@ -9,12 +9,13 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from jaxwhale.errors import InputError, suggestion
+from jaxwhale.errors import InputError
 from jaxwhale.io.study import fields
-from jaxwhale.io.study.fields import for_each, label_key
+from jaxwhale.io.study.fields import for_each
 from jaxwhale.io.study.sources import Context, TableSection, positions, refuse_rows, year_ranges
 from jaxwhale.io.study.uncertainty import ERROR_COLUMNS, ErrorsTable, Uncertainty, with_errors
-from jaxwhale.io.tables import Column, Table, TableOptions, read_matrix
+from jaxwhale.io.study.year_links import YearLinkKeys, read_covariance
+from jaxwhale.io.tables import Column, Table, TableOptions
 from jaxwhale.observations.abundance import Abundance, correlation_by_year
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.custom import Custom
@@ -72,7 +73,7 @@ class ObservationSection(TableSection):
         }
 
 
-class AbundanceSection(ObservationSection):
+class AbundanceSection(ObservationSection, YearLinkKeys):
     area: str | None = None
     component: str | None = None
     variance: Literal["cv^2", "ln(1+cv^2)"] = "cv^2"
@@ -123,11 +124,23 @@ class AbundanceSection(ObservationSection):
 
         variance = table.columns.get("log_variance")
         sigma = by_series("sigma", self.sigma)
-        if sigma is not None and not any(isinstance(entry, str) for entry in sigma):
+        if sigma is not None and all(isinstance(entry, float) for entry in sigma):
             variance, sigma = np.array(sigma)[rows["series"]] ** 2, None
+        if (links := self.year_links(rows, context)) is not None and links.covariance is not None:
+            if self.sigma is not None:
+                raise context.reading.error(place, "give `sigma` or `year_covariance`, not both.")
+            stated, variance = variance, np.diag(links.covariance)
+            if stated is not None and not np.allclose(stated, variance, rtol=0.2):
+                context.warnings.append(
+                    f"{place}: the variances of year_covariance are used, and those of {table.name} differ from them. "
+                    "It must be the covariance of the logarithms, and not a matrix of correlations."
+                )
+        if links is not None and variance is None and sigma is None:
+            raise context.reading.error(place, "with year_correlation, give CVs or a `sigma`: there is no closed form.")
         return rows | {
             "component": context.component(self.component, place),
-            "areas": context.weights_by_row(areas, place),
+            **context.coverage(areas, place),
+            "year_links": links,
             "q": by_series("q", q),
             "variance": variance,
             "sigma": sigma,
@@ -142,7 +155,7 @@ class SurveySection(AbundanceSection):
     def build(self, name: str, context: Context) -> Observation:
         place = f"observations.{name}"
         table = self.read(context, _ESTIMATE, place)
-        if "log_variance" not in table and self.sigma is None:
+        if "log_variance" not in table and self.sigma is None and self.year_covariance is None:
             raise context.reading.error(
                 place,
                 f"{table.name} has no cv column. Add one, or say in `columns` what another column holds: `cv`, `se` "
@@ -183,13 +196,15 @@ class IndexSection(AbundanceSection):
         rows = self.rows(name, labels, table["year"], table["value"])
         settings = self.abundance(rows, areas, table, self.q, context)
         if self.covariance is not None:
+            if settings["year_links"] is not None:
+                raise context.reading.error(place, "errors can be linked between series or between years, not both.")
             if self.sigma is not None or self.additional_variance is not None or "log_variance" in table:
                 raise context.reading.error(
                     place, "with a covariance, give no cv column, errors, sigma or additional_variance."
                 )
             repeats = np.unique(np.c_[rows["series"], rows["years"]], axis=0, return_inverse=True)[1].ravel()
             refuse_rows(table, np.bincount(repeats)[repeats] > 1, "with a covariance, a series has one value a year.")
-            covariance = _read_covariance(self.covariance, rows["labels"], context)
+            covariance = read_covariance(self.covariance, rows["labels"], "series", context)
             correlation = correlation_by_year(covariance, rows["years"], rows["series"])
             settings |= {"variance": np.diag(covariance)[rows["series"]], "correlation": correlation}
         index = Abundance(**settings)
@@ -233,26 +248,6 @@ def _repeated_years(table: Table, within: Sequence[str]) -> str:
     return year_ranges(years) if years else ""
 
 
-def _read_covariance(options: TableOptions, labels: tuple[str, ...], context: Context) -> np.ndarray:
-    name = str(options.table)
-    names, matrix = read_matrix(context.files.get(name), name, options)
-    keys = list(map(label_key, names))
-    for label in labels:
-        if label_key(label) not in keys:
-            raise InputError(f"{name}: there is no row for the series '{label}'. {suggestion(label, names)}")
-    picks = [keys.index(label_key(label)) for label in labels]
-    covariance = matrix[np.ix_(picks, picks)]
-    for i, j in np.argwhere(~np.isclose(covariance, covariance.T, rtol=1e-6, atol=0)):
-        cause = f"({labels[i]}, {labels[j]}) is {covariance[i, j]:g}, but its mirror image is {covariance[j, i]:g}"
-        raise InputError(f"{name}: {cause}. A covariance matrix is symmetric.")
-    if np.linalg.eigvalsh(covariance)[0] <= 0:
-        raise InputError(
-            f"{name}: the matrix is not positive definite, so it cannot be a covariance. Check its values."
-        )
-    context.understood.append(f"{name}: covariance of {', '.join(labels)}")
-    return covariance
-
-
 class CustomSection(ObservationSection):
     """Only from Python: a study file holds no code."""
 
@@ -275,7 +270,7 @@ class CustomSection(ObservationSection):
             table["series"] if "series" in table else areas if "area" in table else np.full(len(table), name, object)
         )
         arrays: dict[str, Any] = {
-            "areas": context.weights_by_row(areas, place),
+            **context.coverage(areas, place),
             "columns": {covariate: table[covariate] for covariate in self.covariates},
         }
         return Custom(

@@ -117,6 +117,7 @@ def _free(section: FreeSection, uses: list[Use], reading: Reading, place: str) -
                 place, f"the bounds {lower:g} to {upper:g} are too wide: {use.place} must be {use.domain}."
             )
         lower, upper = max(lower, use.domain.lower), min(upper, use.domain.upper)
+    lower = lower if math.isfinite(lower) else max((use.domain.cut_below for use in uses), default=lower)
     prior, log_mass, stated = section.prior, 0.0, section.prior or ""
     if prior in (None, "uniform", "log-uniform"):
         family = prior or "uniform"

@@ -2,12 +2,13 @@
 
 import math
 from collections import Counter
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxwhale.dynamics.age_structured import AgeStructured
 from jaxwhale.dynamics.base import SEXES
+from jaxwhale.dynamics.two_sex import TwoSex
 from jaxwhale.errors import InputError
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.fields import label_key
@@ -16,6 +17,7 @@ from jaxwhale.io.study.sources import SEX_LABELS, Context, TableSection, positio
 from jaxwhale.io.tables import Column, Table
 from jaxwhale.io.tables.filters import listed
 from jaxwhale.io.tables.spelling import fold_header
+from jaxwhale.numerics.values import Setting
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.capture_recapture import CaptureRecapture
 from jaxwhale.observations.tags import Tags
@@ -35,6 +37,10 @@ class TagsSection(ObservationSection):
         areas = context.dynamics.areas
         if not isinstance(context.dynamics, AgeStructured):
             raise context.reading.error(f"observations.{name}", "tags need dynamics of kind 'age-structured'.")
+        biology = context.dynamics.biology
+        if biology.ages.selective or "age" in context.vocabulary.of([biology.mortality, biology.survival]).axes:
+            cause = "marked whales have no ages, so tags need a survival and a selectivity that are not stated by age."
+            raise context.reading.error(f"observations.{name}", cause)
         cell_labels = {*SEX_LABELS, *map(label_key, areas)}
         if skipped := [
             h for h in map(str, self.skip_columns) if label_key(h) in cell_labels or h.strip()[:4].isdigit()
@@ -175,6 +181,8 @@ class CaptureRecaptureSection(ObservationSection):
     mortality: fields.Mortality
     area: str | None = None
     component: str | None = None
+    sex: Literal["female", "male"] | None = None
+    share: fields.PositiveShare | None = None  # of the component that can be captured
 
     def build(self, name: str, context: Context) -> Observation:
         place = f"observations.{name}"
@@ -213,13 +221,36 @@ class CaptureRecaptureSection(ObservationSection):
                 f"{table.name}: {absent} pairs of years have no row. They are taken as missing, not zero."
             )
         arrays: dict[str, Any] = {
-            "areas": context.weights_by_row(areas[ends[1]], place),
+            **context.coverage(areas[ends[1]], place),
             "pairs": first * second,
             "lags": (table["recapture_year"] - table["capture_year"]).astype(float),
         }
+        component, share = self._captured(context, place)
         return CaptureRecapture(
-            component=context.component(self.component, place),
+            component=context.component(component, place),
+            share=share,
             mortality=self.mortality,
             **arrays,
             **self.rows(name, labels, table["recapture_year"], table["recaptures"]),
         )
+
+    def _captured(self, context: Context, place: str) -> tuple[str, Setting]:
+        dynamics, share = context.dynamics, self.share or 1.0
+        component = self.component or dynamics.main_component
+        if self.sex is None:
+            return component, share
+        # Without ages every whale is recruited.
+        own = (
+            f"recruited_{self.sex}"
+            if isinstance(dynamics, TwoSex) and component == "total"
+            else f"{component}_{self.sex}"
+        )
+        if own in (*dynamics.component_names, *dynamics.optional):
+            return own, share
+        if dynamics.sexed or self.share is not None:
+            cause = f"these dynamics have no '{own}'. In place of `sex`, give a `component` or a `share`."
+            raise context.reading.error(f"{place}.sex", cause)
+        context.understood.append(
+            f"{place}: the dynamics have no sexes, so half of '{component}' is taken as {self.sex}"
+        )
+        return component, 0.5

@@ -32,7 +32,21 @@ class Scenario:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (SYNTHETIC,) * self.settings.synthetic + self.settings.notes
+        return (SYNTHETIC,) * self.settings.synthetic + self.settings.notes + self._reference_conditions
+
+    @property
+    def _reference_conditions(self) -> tuple[str, ...]:
+        model = self.assessment
+        quantities = (*model.derived, *self.plan.horizon.derived)
+        if not model.dynamics.varying or not any(part.needs_equilibrium for _, q in quantities for part in q.parts):
+            return ()
+        stated = [name for name, covariate in model.covariates.items() if covariate.typical is not None]
+        return (
+            f"The dynamics vary, so depletion and MSY refer to the conditions of {model.language.reference_year}"
+            + ", without random effects" * bool(model.randoms)
+            + f", and with the reference values of {', '.join(stated)}" * bool(stated)
+            + ". dynamics.reference_year chooses the year.",
+        )
 
     @property
     def has_priors(self) -> bool:

@@ -12,10 +12,6 @@ from jaxwhale.limits import MAX_REPLICATES
 Step = Literal["fit", "sample", "sir", "project", "bounds", "diagnose"]
 
 
-class ProcessErrorSection(Section):
-    sigma: fields.NonNegative
-
-
 class BoundsSection(Section):
     parameter: str | None = None
     dispersion_at: Number | None = None
@@ -25,6 +21,7 @@ class BoundsSection(Section):
 class RunSection(Section):
     steps: tuple[Step, ...] = ("fit", "sample", "project", "diagnose")
     profile: tuple[str, ...] = ()
+    posterior_mode: bool = False  # whether the fit uses the priors
     compare: bool = True  # whether the scenario enters the comparison and the model average
     show: tuple[str, ...] = ()  # the quantities of the overview and the plots
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
@@ -44,6 +41,9 @@ class StudySection(Section):
     parameters: dict[str, Any] = {}
     backwards: dict[str, Any] = {}
     process_error: Any = None
+    formulas: dict[str, Any] = {}
+    covariates: dict[str, Any] = {}
+    random: dict[str, Any] = {}
     derived: dict[str, Any] = {}
     limits: dict[str, Any] = {}
     projection: Any = {}

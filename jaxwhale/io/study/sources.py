@@ -11,8 +11,8 @@ import pandas as pd
 from jaxwhale.dynamics.base import SEXES, Dynamics
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.study import fields
-from jaxwhale.io.study.dynamics import ALL
-from jaxwhale.io.study.fields import Reading, Section, label_key
+from jaxwhale.io.study.fields import ALL, Reading, Section, label_key
+from jaxwhale.io.study.vocabulary import Vocabulary
 from jaxwhale.io.tables import Column, Table, TableOptions, frame_to_csv, read_bytes, read_table, stored_name
 from jaxwhale.io.tables.report import listing, quote
 from jaxwhale.io.tables.vocabulary import names_a_total
@@ -62,6 +62,7 @@ class Context:
     files: Files
     years: tuple[int, int]
     dynamics: Dynamics
+    vocabulary: Vocabulary
     understood: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     components: list[tuple[str, str, bool]] = field(default_factory=list)  # the arguments of each `component` call
@@ -125,31 +126,39 @@ class Context:
         told = self.warnings if moved or len(labels) > 1 else self.understood
         told.append(f"{place}: the rows of {table.name} for {shown} all count for '{area}', as `area` says.")
 
-    def weights_by_row(self, labels: np.ndarray, place: str) -> np.ndarray:
+    def coverage(self, labels: np.ndarray, place: str) -> dict[str, Any]:
+        """An observation's fields for the areas of its rows."""
         weights = {label: self.area_weights(label, f"{place}.area") for label in set(labels)}
-        return np.array([weights[label] for label in labels])
+        spanning = any(row.sum() > 1 for row in weights.values())
+        return {"areas": np.array([weights[label] for label in labels]), "spanning": spanning}
 
     def component(self, name: str | None, place: str, or_rate: bool = False) -> str:
         self.components.append((name or self.dynamics.main_component, f"{place}.component", or_rate))
         return self.components[-1][0]
 
     def read(
-        self, section: TableSection, columns: Sequence[Column], key: Sequence[str], value: str | None = None
+        self,
+        section: TableSection,
+        columns: Sequence[Column],
+        key: Sequence[str],
+        value: str | None = None,
+        *,
+        any_year: bool = False,
     ) -> Table:
-        """The table, within the section's years. Rows outside the model's years are refused."""
+        """The table, within the section's years. Rows outside the model's years are refused, unless `any_year`."""
         name = str(section.table)
         if getattr(section, "area", None) is not None:
             columns = [replace(column, other_labels=True) if column.name == "area" else column for column in columns]
         table = read_table(self.files.get(name), name, section, columns, key=key, value=value)
-        year_columns = [column.name for column in columns if column.kind == "year"]
-        if section.years is not None:
+        year_columns = [column.name for column in columns if column.kind == "year" and column.name in table]
+        if section.years is not None and year_columns:
             first, last = section.years
             inside = np.all([(table[c] >= first) & (table[c] <= last) for c in year_columns], axis=0)
             if not inside.all():
                 note = f"{(~inside).sum()} rows outside {first}-{last} left out by 'years'"
                 table = replace(rows_of(table, inside), notes=(*table.notes, note))
         first, last = self.years
-        for column in year_columns:
+        for column in () if any_year else year_columns:
             cause = (
                 f"{column} {{}} is outside the model's years, {first} to {last}. Correct it, or widen the study's "
                 "'years'. Only if the model is to know nothing of such rows, set 'years' in this table's section."

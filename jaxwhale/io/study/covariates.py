@@ -1,0 +1,124 @@
+"""The [covariates.NAME] sections."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import PlainValidator
+
+from jaxwhale.errors import InputError
+from jaxwhale.io.study.sources import Context, TableSection, positions, refuse_rows
+from jaxwhale.io.tables import Column, Table
+from jaxwhale.limits import MAX_AGE, MAX_YEARS
+from jaxwhale.numerics.scope import Field
+
+_SPELLINGS = ("{}", "{}.0", "{}+", "age{}", "age {}", "age_{}", "age{}+", "age {}+", "age_{}+")
+AGE = Column(
+    "age",
+    "label",
+    required=False,
+    choices={spelling.format(age): str(age) for spelling in _SPELLINGS for age in range(MAX_AGE + 1)},
+    advice="An age is a whole number of years.",
+)
+
+
+def _number_or(*words: str) -> PlainValidator:
+    def check(value: Any) -> Any:
+        if not (value in words if isinstance(value, str) else type(value) in (int, float) and np.isfinite(value)):
+            raise ValueError(f"expected a number or one of {', '.join(map(repr, words))}, but found {value!r:.60}.")
+        return value
+
+    return PlainValidator(check)
+
+
+def ages_of(table: Table, ages: range | None) -> np.ndarray:
+    if ages is None:
+        raise InputError(
+            f"{table.name} is by age, and the model has no ages to match. Set `plus_group` in age-structured "
+            "dynamics, or `ages` in dynamics of kind 'equations'."
+        )
+    stated = table["age"].astype(int)
+    cause = f"age {{}} is outside the model's ages, {ages[0]} to {ages[-1]}."
+    refuse_rows(table, (stated < ages[0]) | (stated > ages[-1]), cause, stated)
+    return stated
+
+
+class CovariateSection(TableSection):
+    """A cell without a value stays unknown unless a rule fills it. Reading an unknown cell is refused."""
+
+    gaps: Annotated[Any, _number_or("interpolate", "previous", "mean")] = None
+    future: Annotated[Any, _number_or("last", "mean")] = None
+    reference: Annotated[Any, _number_or("mean")] = None
+
+    def build(self, name: str, context: Context, ages: range | None) -> Field:
+        areas = context.dynamics.areas
+        columns = [
+            Column("year", "year", required=False, aliases=("season",)),
+            Column("area", "label", required=False, choices={area: area for area in areas}),
+            AGE,
+            Column("value", "number", allow_missing=True, aliases=(name,)),
+        ]
+        table = context.read(self, columns, ("area", "age", "year"), "value", any_year=True)
+        if not (axes := tuple(axis for axis in ("year", "area", "age") if axis in table)):
+            raise InputError(f"{table.name} has no year, area or age column. Add one, or name its header in `columns`.")
+        if np.isnan(table["value"]).all():
+            raise InputError(f"{table.name}: every 'value' is empty.")
+        span = (*context.years, *table.columns.get("year", ()))
+        years = range(min(span) - 1, max(span) + 2)  # the ends stand for all earlier and all later years
+        if len(years) > 3 * MAX_YEARS:
+            raise InputError(f"{table.name}: its years lie far from the model's. Correct them, or set `years`.")
+        places = {
+            "year": lambda: (table["year"] - years[0], len(years)),
+            "area": lambda: (positions(table["area"], areas), len(areas)),
+            "age": lambda: (ages_of(table, ages) - (ages or (0,))[0], len(ages or ())),
+        }
+        cells, shape = zip(*(places[axis]() for axis in axes), strict=True)
+        given = np.full(shape, np.nan)
+        given[cells] = table["value"]
+        filled = self._filled(given, axes, context.years[1] - years[0])
+        low, high = np.nanmin(given), np.nanmax(given)
+        context.understood.append(f"covariates.{name}: by {' and '.join(axes)}, from {low:,.6g} to {high:,.6g}")
+        return Field(
+            values=np.nan_to_num(filled),
+            axes=axes,
+            first_year=years[0],
+            known=np.isfinite(filled),
+            typical=self._typical(given, axes, name, context),
+        )
+
+    def _filled(self, given: np.ndarray, axes: tuple[str, ...], last_modelled: int) -> np.ndarray:
+        filled = given
+        for axis in (i for i, axis in enumerate(axes) if axis != "area" or not isinstance(self.gaps, str)):
+            filled = np.apply_along_axis(_fill, axis, filled, self.gaps)
+        if "year" not in axes:
+            return filled
+        # Each series has its own future, which begins after its last value and the model's last year.
+        stated = np.isfinite(given)
+        stated = np.where(stated.any(0), stated, stated.any(tuple(range(1, given.ndim)), keepdims=True))
+        rows = np.arange(len(given)).reshape(-1, *(1,) * (given.ndim - 1))
+        last = np.where(stated, rows, 0).max(0, keepdims=True)
+        future = {
+            None: np.nan,
+            "last": np.take_along_axis(filled, last, 0),
+            "mean": np.where(stated, filled, 0).sum(0) / stated.sum(0),
+        }.get(self.future, self.future)
+        return np.where(rows > np.maximum(last, last_modelled), future, filled)
+
+    def _typical(self, given: np.ndarray, axes: tuple[str, ...], name: str, context: Context) -> Any:
+        if self.reference is None:
+            return None
+        if "year" not in axes:
+            raise context.reading.error(f"covariates.{name}.reference", "this covariate is the same in every year.")
+        if self.reference != "mean":
+            return np.full(given.shape[1:], float(self.reference))
+        return np.nansum(given, 0) / np.maximum(np.isfinite(given).sum(0), 1)
+
+
+def _fill(series: np.ndarray, rule: Literal["interpolate", "previous", "mean"] | float | None) -> np.ndarray:
+    known, places = np.isfinite(series), np.arange(len(series))
+    if rule is None or (isinstance(rule, str) and not known.any()):
+        return series
+    if rule == "interpolate":
+        return np.interp(places, places[known], series[known])
+    if rule == "previous":
+        return series[np.maximum.accumulate(np.where(known, places, 0))]
+    return np.where(known, series, series[known].mean() if rule == "mean" else rule)
