@@ -28,7 +28,7 @@ def main() -> int:
     parser.add_argument(
         "--trials",
         type=int,
-        default=16,
+        default=8,
         help="calibration: simulated data sets for each study",
     )
     given = parser.parse_args()

@@ -28,8 +28,9 @@ from jaxwhale.inference.simulation import unsimulated
 from jaxwhale.model.assessment import Assessment
 
 _EFFORT = sampling.Effort(1200, 400, 20_000, 4, 200, 0.85, "auto")
+_MANY_CHAINS = _EFFORT._replace(chains=64, warmup=100)  # in every other trial
 _REPLICATES, _FEWEST_REPLICATES = 59, 20
-_SLOW_SHARE = 4  # with process error, one trial in this many has profiles and a bound
+_SLOW_SHARE = 8  # with process error, one trial in this many has profiles and a bound
 _CLOSED_FORMS = {"q": 0.01, "sigma": 0.15}
 _DERIVED = "surplus"  # dome-shaped in K
 _simulate = jax.jit(Assessment.simulate)
@@ -55,8 +56,9 @@ def calibrate(study: Study, trials: int) -> pd.DataFrame:
         data, crashed = _simulate(model, jax.random.key(seed), values, effects[number])
         if not crashed:
             simulated = model.with_data(data)
-            row = _ranks(simulated, truth, seed)
-            if not slow or number % _SLOW_SHARE == 0:
+            many = number % 2 == 1
+            row = _ranks(simulated, truth, _MANY_CHAINS if many else _EFFORT, seed) | {"many": many}
+            if not slow or number % _SLOW_SHARE == 1:
                 hypothesis = Hypothesis(thetas[number], closed_forms, thetas[number])
                 row["bound"] = _bound(model, tested, hypothesis, _FEWEST_REPLICATES if slow else _REPLICATES, seed)
                 row |= _profiles(simulated, truth) | {"fitted": 1.0}
@@ -64,10 +66,10 @@ def calibrate(study: Study, trials: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _ranks(model: Assessment, truth: dict[str, float], seed: int) -> dict[str, float]:
+def _ranks(model: Assessment, truth: dict[str, float], chains: sampling.Effort, seed: int) -> dict[str, float]:
     pilot, ranks = importance.pilot(model, seed), {}
     methods: dict[str, tuple[Callable[..., sampling.Drawn], Any]] = {
-        "nuts": (sampling.by_nuts, _EFFORT),
+        "nuts": (sampling.by_nuts, chains),
         "sir": (sampling.by_sir, _EFFORT._replace(min_ess=1000, max_draws=300_000)),
     }
     for method, (sampler, effort) in methods.items():
@@ -124,7 +126,9 @@ def _row(label: str, trials: pd.DataFrame) -> str:
 def table(made: list[tuple[Study, pd.DataFrame]]) -> str:
     """In Markdown: all trials, then those of the studies that have each feature."""
     heads = ["Studies", "Trials", "NUTS 90%", "Ranks, p", "SIR 90%", "Ranks, p", "Profile 95%", "5% bound", "Untrusted"]
-    lines = [f"| {' | '.join(heads)} |", "|---" * len(heads) + "|", _row("all", pd.concat(rows for _, rows in made))]
+    everything = pd.concat(rows for _, rows in made)
+    lines = [f"| {' | '.join(heads)} |", "|---" * len(heads) + "|", _row("all", everything)]
+    lines.append(_row("all, with 64 chains", everything[everything["many"]]))
     for feature, levels in FEATURES.items():
         for level in levels:
             chosen = [rows for study, rows in made if study.has(feature, level)]

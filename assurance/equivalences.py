@@ -19,7 +19,7 @@ from jaxwhale.api.model import scenario_of
 from jaxwhale.api.sample import points_of
 from jaxwhale.numerics.compiling import Compiled
 
-REWRITTEN = ("variance", "dropped", "scaled", "multiplied", "constant", "built-in")
+REWRITTEN = ("variance", "dropped", "scaled", "multiplied", "constant", "built-in", "inline")
 _IN_WHALES = ("K", "N_target", "Nmin", "surplus")
 _SCHEDULE = dict(zip(range(PROJECTED_FROM, LAST), (90.0, 60.0, 0.0, 30.0), strict=True))
 _SIR: dict[str, Any] = {"method": "sir", "draws": 2000, "min_ess": 2000, "max_draws": 300_000}
@@ -143,6 +143,17 @@ class Trial:
         expected = [np.nan] * 2 if improper else [0.5] * 2
         yield _if_trusted(_same("compare: weights", list(comparison.weights.values()), expected), comparison)
 
+    def mode(self) -> Iterator[Finding]:
+        """No draw from the posterior has a higher density than its mode."""
+        if not self.study.has("process error") and self.study.has("expressions"):
+            mode, assessment = (
+                jw.fit(self.model, starts=self.starts, posterior_mode=True),
+                scenario_of(self.model).assessment,
+            )
+            thetas = np.stack([self.posterior.draws[name].ravel()[:100] for name in self.model.free], 1)
+            least = min(self.model.nll(theta) - assessment.log_prior(theta) for theta in thetas)
+            yield _if_trusted(_true("the mode beats every draw", mode.nll < least + 1e-6, (mode.nll, least)), mode)
+
     def masking(self) -> Iterator[Finding]:
         if self.study.has("years", "range"):
             cut, whole = (scenario_of(model).assessment for model in (self.model, self.study.model("uncut")))
@@ -235,7 +246,7 @@ class Trial:
 
 
 QUICK = ("rewriting", "masking", "forwards", "projecting", "saving")
-CHECKS = (*QUICK, "closed_forms", "comparing", "nuts", "profiling", "bounding", "diagnosing")
+CHECKS = (*QUICK, "closed_forms", "comparing", "nuts", "profiling", "bounding", "diagnosing", "mode")
 
 
 def examine(study: Study, checks: tuple[str, ...]) -> list[Finding]:

@@ -12,14 +12,15 @@ Choice = dict[str, str]
 Level = tuple[str, str]
 
 FEATURES = {
-    "dynamics": ("logistic", "stocks", "two-sex", "ages", "own"),
-    "observation": ("survey", "index", "correlated", "capture-recapture", "tags", "sex-ratio", "own"),
+    "dynamics": ("logistic", "stocks", "two-sex", "ages", "equations", "own"),
+    "observation": ("survey", "index", "correlated", "capture-recapture", "tags", "sex-ratio", "measurement", "own"),
     "closed forms": ("none", "q", "q and sigma", "q, free variance"),
     "weight": ("1", "0.5", "2"),
     "multiplier": ("none", "number", "periods"),
     "years": ("all", "range"),
     "backwards": ("no", "yes"),
     "process error": ("no", "yes"),
+    "expressions": ("no", "yes"),  # K follows a covariate, and any process error is an AR(1) effect on K
     "limits": ("no", "yes"),
     "fixing": ("nothing", "r", "K"),
 }
@@ -27,14 +28,14 @@ FEATURES = {
 REFUSED: dict[tuple[Level, Level], str] = {
     **{
         (("dynamics", kind), ("observation", "tags")): "tags need dynamics of kind 'age-structured'"
-        for kind in ("logistic", "stocks", "two-sex", "own")
+        for kind in ("logistic", "stocks", "two-sex", "equations", "own")
     },
     **{
         (("dynamics", kind), ("observation", "sex-ratio")): "needs dynamics with two sexes"
-        for kind in ("logistic", "stocks", "own")
+        for kind in ("logistic", "stocks", "equations", "own")
     },
-    (("closed forms", "q and sigma"), ("process error", "yes")): "with process error a closed-form sigma",
-    (("observation", "sex-ratio"), ("process error", "yes")): "with process error a closed-form sigma",
+    (("closed forms", "q and sigma"), ("process error", "yes")): "a closed-form sigma collapses",
+    (("observation", "sex-ratio"), ("process error", "yes")): "a closed-form sigma collapses",
 }
 PLAIN: Choice = {feature: levels[0] for feature, levels in FEATURES.items()}
 _CANDIDATES = 300

@@ -28,7 +28,8 @@ FORMS = {
     "scaled": "whales counted in another unit",
     "multiplied": "a multiplier applied to the table",
     "constant": "a fixed value written in the study",
-    "built-in": "built-in parts in place of the user's own",
+    "built-in": "built-in parts in place of equations, measurements and the user's own functions",
+    "inline": "an expression of the year in place of formulas and covariates",
     "parameter": "closed forms as parameters",
     "forwards": "K as a parameter in place of the backwards method",
     "uncut": "no `years` at all",
@@ -41,6 +42,10 @@ def _initial(p: dict) -> Any:
 
 def _step(whales: Any, catch: Any, p: dict) -> Any:
     return whales + p["r"] * whales * (1 - (whales / p["K"]) ** 2.39) - catch
+
+
+def _varying_step(whales: Any, catch: Any, p: dict) -> Any:
+    return _step(whales, catch, {"r": p["r"], "K": p["K_t"]})
 
 
 def _lognormal(abundance: dict, row: dict, p: dict) -> Any:
@@ -127,21 +132,41 @@ class _Writer:
         }
         if self.solves:
             settings["backwards"] = {"K": {"target": "N_target", "year": TARGET_YEAR}}
-        if self.has("process error"):
+        if self.has("expressions") and not self._inline:
+            years = np.arange(FIRST, LAST + 1)
+            settings["covariates"] = {"food": {"table": pd.DataFrame({"year": years, "value": abs(years - 2008)})}}
+            settings["formulas"] = {"K_t": self._capacity("food")}
+        if self.has("process error") and self.has("expressions"):
+            settings["random"] = {"e": {"years": [FIRST + 1, LAST], "correlation": 0.5}}
+        elif self.has("process error"):
             settings["process_error"] = {"sigma": 0.03}
         if self.has("limits"):
             self.parameters["floor"] = 0.75 * self.study.path.min() * unit
             settings["limits"] = {"Nmin": {"above": "floor"}}
         return settings | {"parameters": self.parameters | (self.fixed if self.writes_constant else {})}
 
+    @property
+    def _inline(self) -> bool:
+        return "inline" in self.forms
+
+    def _capacity(self, food: str) -> str:
+        return f"K * exp(0.01 * ({food} - 7){' + 0.1 * e' * self.has('process error')})"
+
     def _ground(self) -> dict[str, Any]:
         return {"stocks": {"area": "feeding"}, "ages": {"area": "west"}}.get(self.study.choice["dynamics"], {})
 
     def _dynamics(self) -> dict[str, Any]:
-        logistic = {"kind": "logistic", "r": "r", "K": "K", "z": 2.39}
+        varying = self.has("expressions")
+        K = "K" if not varying else self._capacity("abs(year - 2008)") if self._inline else "K_t"
+        logistic = {"kind": "logistic", "r": "r", "K": K, "z": 2.39}
+        following = f"N + r * N * (1 - (N / ({K})) ** 2.39) - catch"
+        own = {
+            "equations": {"kind": "equations", "states": {"N": {"initial": "K", "next": following}}},
+            "own": {"kind": "custom", "initial": _initial, "step": _varying_step if varying else _step},
+        }
         if self.has("dynamics", "stocks", "ages"):
             self.parameters["K_east"] = 400 * self.unit
-        by_area = {"west": "K", "east": "K_east"}
+        by_area = {"west": K, "east": "K_east"}
         return {
             "logistic": logistic,
             "stocks": logistic | {"stocks": list(by_area), "K": by_area, "grounds": {"feeding": list(by_area)}},
@@ -149,7 +174,7 @@ class _Writer:
             "ages": logistic
             | {"kind": "age-structured", "areas": list(by_area), "K": by_area, "mortality": 0.05}
             | {"maturity_age": 3, "recruitment_age": 2, "movement": [{"from": "east", "to": "west", "rate": 0.1}]},
-            "own": logistic if "built-in" in self.forms else {"kind": "custom", "initial": _initial, "step": _step},
+            **(dict.fromkeys(own, logistic) if "built-in" in self.forms else own),
         }[self.study.choice["dynamics"]]
 
     def _catches(self) -> dict[str, Any]:
@@ -225,6 +250,12 @@ class _Writer:
         matrix = pd.DataFrame({"series": ["a", "b"], "a": covariance[0], "b": covariance[1]})
         keys = {"covariance": {"table": matrix}} | self._closed("q", ("a", "b")) | self.area
         return self._section("index", table.drop(columns="cv"), known_variance=True, **keys)
+
+    def _measurement(self) -> dict[str, Any]:
+        if "built-in" in self.forms:
+            return self._survey()
+        keys = {"distribution": "lognormal", "median": "total", "log_sd": "cv"} | self.area
+        return self._section("measurement", self._series(3, DATA_YEARS, 0.2, self.unit), known_variance=True, **keys)
 
     def _own(self) -> dict[str, Any]:
         # A weight on a distribution of one's own cannot be simulated, so there it has no built-in equal.

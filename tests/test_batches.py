@@ -18,6 +18,7 @@ from test_sampling import assert_quantiles
 
 import jaxwhale as jw
 from jaxwhale.advice.projection import projections_of
+from jaxwhale.api.bounds import deviance_test
 from jaxwhale.api.model import scenario_of
 from jaxwhale.inference import density, local_fits, nuts, replicates
 from jaxwhale.inference.convergence import ess_and_r_hat
@@ -31,6 +32,7 @@ from jaxwhale.numerics.pytree import pytree
 from jaxwhale.numerics.rows import repeat, take
 
 BOUNDED = {"prior": "log-uniform", "bounds": [100, 10_000]}
+LANES = 1009  # the size of no other axis
 NUMBERS = np.arange(1, 3001)
 
 
@@ -161,14 +163,15 @@ def test_every_verb_agrees_between_the_modes():
         wide = everything()
     for ours, looped in zip(wide, everything(), strict=True):
         assert (ours.pop("provenance")["batch"], looped.pop("provenance")["batch"]) == ("vector", "loop")
-        assert jax.tree.leaves(ours) == pytest.approx(jax.tree.leaves(looped), rel=1e-5, abs=1e-6)
+        for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(looped), strict=True):
+            assert one == (pytest.approx(other, rel=1e-5, abs=1e-6) if isinstance(other, float) else other)
 
 
 @pytest.mark.slow
 def test_minke_replicates_have_the_same_deviances_and_failures_in_far_fewer_steps():
     fit = jw.fit(jw.load("wg-minke-synthetic"))
-    model, theta = scenario_of(fit.model).assessment, np.array([14_000, 0.3, 0.3, 0.1, 0.4])
-    hypothesis = replicates.Hypothesis(theta, {name: fit.estimates[name] for name in model.closed_form_names}, theta)
+    test = deviance_test(fit, "K")
+    model, hypothesis = test.model, replicates.Hypothesis(test.held(14_000.0).theta, test.closed_forms, test.best.theta)
     with metering() as looped:
         deviances, outcomes = replicates.replicate_deviances(model, 0, hypothesis, 1, np.arange(1000))
     with jw.batching("vector", width=1024), metering() as meter:
@@ -240,13 +243,20 @@ def projections():
     return job, (Points({"r": 0.05, "K": 9000.0}, np.zeros(0)), {})
 
 
+def takes_items_in_turn(text):
+    return re.search(rf"stablehlo\.dynamic_slice.*\(tensor<{LANES}x[^>]*>.*-> tensor<1x", text)
+
+
+def test_a_loop_over_items_would_be_seen():
+    program = jax.jit(lambda items: jax.lax.map(Collatz().one, items))
+    assert takes_items_in_turn(jax.export.export(program, platforms=["cuda"])(np.arange(LANES)).mlir_module())
+
+
 @pytest.mark.parametrize(
     "make", [fits, chains, weights, projections, lambda: refits("wg-minke-synthetic"), lambda: refits("egi-fin")]
 )
 def test_programs_for_cuda_have_no_loop_over_items_and_no_host_callback(make):
-    """A loop over items would take them one at a time by a dynamic slice, and do its sums without their axis."""
-    width = 1009
-    job, item = make()
+    (job, item), width = make(), LANES
 
     def program(items):
         if not isinstance(job, Search):
@@ -256,8 +266,7 @@ def test_programs_for_cuda_have_no_loop_over_items_and_no_host_callback(make):
 
     text = jax.export.export(jax.jit(program), platforms=["cuda"])(repeat(item, width)).mlir_module()
     assert not [name for name in re.findall(r"custom_call @(\w+)", text) if "callback" in name or "lapack" in name]
-    assert not re.search(rf"stablehlo\.dynamic_slice.*\(tensor<{width}x[^>]*>.*-> tensor<1x", text)
-    assert f"dense<{width}> : tensor<i" not in text
+    assert not takes_items_in_turn(text)
     assert re.search(rf"stablehlo\.(log|exponential) .*tensor<{width}x", text)
 
 

@@ -11,6 +11,13 @@ STUDIES = {
     "marks": {"dynamics": "ages", "observation": "tags", "multiplier": "number", "years": "range", "weight": "2"},
     "own": {"dynamics": "own", "observation": "own", "closed forms": "q", "backwards": "yes", "fixing": "K"},
     "sexes": {"dynamics": "two-sex", "observation": "sex-ratio", "years": "range", "multiplier": "periods"},
+    "stated": {
+        "dynamics": "equations",
+        "observation": "measurement",
+        "expressions": "yes",
+        "weight": "2",
+        "backwards": "yes",
+    },
     "noisy": {"observation": "correlated", "process error": "yes", "weight": "0.5", "limits": "yes"},
 }
 THROUGH_EVERY_VERB = {"closed forms": "q and sigma", "weight": "0.5", "years": "range", "fixing": "r"}

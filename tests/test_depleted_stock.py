@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import brentq
+from test_sampling import assert_quantiles
 
 import jaxwhale as jw
 
@@ -55,3 +56,20 @@ def test_replicates_converge_where_the_valley_meets_a_bound():
 def test_a_sampler_that_fails_on_the_ridge_names_the_remedy():
     with pytest.warns(jw.UntrustedWarning, match=r"thin ridge.*\[backwards\]"):
         jw.sample(stock(0.001), method="sir", max_draws=100_000)
+
+
+@pytest.mark.slow
+def test_nuts_follows_the_ridge_with_the_prior_on_K_as_it_is():
+    """The check is quadrature: for each r, on a grid of K that is fine enough for the ridge."""
+    model = stock(0.001)
+    posterior = jw.sample(model, seed=1)
+    assert (posterior.trusted, posterior.statistics["solved_for"]) == (True, "K")
+    catches, seen = jw.fit(model, starts=1).catches["catch"].to_numpy(), model._assessment.observations[0].observed
+    rates, masses = np.linspace(0, 0.118, 60)[:-1] + 0.001, []
+    for r in rates:
+        edge = brentq(lambda K, r=r: trajectory(catches, r, K)[70] - 1e-3, 5000, 1e5, xtol=1e-9)
+        K = edge + np.geomspace(1e-3, 1e4, 400)
+        paths = np.array([trajectory(catches, r, one)[SURVEYS - 1900] for one in K])
+        masses.append(np.trapezoid(np.exp(-0.5 * ((np.log(np.asarray(seen) / paths) / 0.25) ** 2).sum(1)), K))
+    shares = np.r_[0, np.cumsum(masses)] / np.sum(masses)
+    assert_quantiles(posterior, "r", lambda r: np.interp(r, np.linspace(0, 0.118, 60), shares))

@@ -68,7 +68,7 @@ def test_files_that_are_open_elsewhere_are_kept_beside_them(study, refuse, caplo
 
 
 def test_names_that_are_taken_give_status_2_after_all_is_written(study, capsys, monkeypatch):
-    monkeypatch.setattr("jaxwhale.cli.options.start_jax", lambda device: None)
+    monkeypatch.setattr("jaxwhale.cli.options.start_jax", lambda device, batch: None)
     out = study / "out"
     (out / "scenarios.csv").mkdir(parents=True)
     (out / "b").touch()

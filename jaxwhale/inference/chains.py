@@ -5,11 +5,13 @@ then founds a family, whose chains run until they have forgotten their common st
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from jaxwhale.errors import AssessmentError
+from jaxwhale.inference.anchor import Anchor, find_anchor, released
 from jaxwhale.inference.convergence import FAMILIES, MANY_CHAINS, ess_and_r_hat
 from jaxwhale.inference.density import dimension, draw_prior
 from jaxwhale.inference.importance import Draws, tempered_fit
@@ -21,6 +23,7 @@ from jaxwhale.numerics.rows import join, take
 from jaxwhale.numerics.workers import progress
 
 _EARLY_DEPTH = 6
+_LONG_PATHS, _MANY_WALLS = 50, 0.2  # in the mean steps of a transition, and in the share that hit a wall
 _JUMP_STREAM = 1_000
 _JUMPS_PAY = 0.005  # the effective share of prior draws from which jumps are tried
 _LEAST_PARTING, _PARTING_TIMES = 10, 2  # draws; and as a multiple of the leaders' autocorrelation time
@@ -33,6 +36,8 @@ class Chains:
     count: int
     positions: np.ndarray  # [chain, z]; only the leaders' during the warm-up
     tuning: Tuning
+    prior: Draws
+    anchor: Anchor | None = None  # positions and kept points are then in its coordinates
     parting: int = 0  # the draws that each chain of a family discards
     blocks_run: int = 0
     kept: list[tuple[np.ndarray, Block]] = field(default_factory=list)  # transitions, each with its chain
@@ -47,7 +52,7 @@ class Chains:
         tuning = Tuning(
             spread_out, 0.1, 0.1, target_accept, _EARLY_DEPTH, JUMPS if prior.efficiency > _JUMPS_PAY else 0
         )
-        return cls(model, seed, count, prior.points[picks], tuning)
+        return cls(model, seed, count, prior.points[picks], tuning, prior)
 
     def warm_up(self, length: int) -> None:
         """Tune the covariance, the step size and the walls' softness in blocks, pooling the chains."""
@@ -59,6 +64,8 @@ class Chains:
                 block, step_sizes = self._advance(leaders, count, np.full(len(leaders), count), adapting=True)
                 history = np.concatenate([history, block.points[:, :count]], axis=1)
                 bar.update(count)
+                if self.tuning.depth == MAX_DEPTH and self._struggles(block, count) and self._cast_anchor():
+                    return self.warm_up(length)
                 depth = MAX_DEPTH if done + count >= min(BLOCK, length) else _EARLY_DEPTH
                 self.tuning = self.tuning._replace(step_size=float(np.exp(np.mean(np.log(step_sizes)))), depth=depth)
                 if length - history.shape[1] >= BLOCK / 2:
@@ -68,6 +75,7 @@ class Chains:
                     self.tuning = self.tuning._replace(factor=factor, softness=float(min(softness, 0.5)))
         if self.count > len(leaders):
             self._found_families(history[:, -min(BLOCK, length // 2) :])
+        return None
 
     def tread_more_finely(self) -> None:
         """Halve the step size, and forget the draws made with the old one."""
@@ -102,21 +110,41 @@ class Chains:
         by_chain = inside[np.argsort(chains[inside], kind="stable")]
         firsts = np.cumsum(self._inside_counts()) - self._inside_counts()
         picks = by_chain[firsts[:, None] + self.parting + np.arange(count)]
-        return block.points[picks], block.diverged[picks]
+        points = block.points[picks]
+        return released(self.model, self.anchor, points) if self.anchor else points, block.diverged[picks]
 
-    def statistics(self) -> dict[str, float]:
+    def statistics(self) -> dict[str, Any]:
         """Counts over all transitions after the warm-up, dropped ones included."""
         everything = join(self.kept)[1]
         families = {"families": FAMILIES, "parting_draws": self.parting} if self.count >= MANY_CHAINS else {}
-        return {
-            "transitions": len(everything.inside),
-            "divergences": int(everything.diverged.sum()),
-            "wall_hits": int(everything.hit_wall.sum()),
-            "beyond_limit": int((~everything.inside).sum()),
-            "longest_paths": int((everything.steps >= 2**MAX_DEPTH - 1).sum()),
-            "gradients": int(everything.steps.sum()),
-            "step_size": self.tuning.step_size,
-        } | families
+        anchored = {"solved_for": self.model.parameters.free[self.anchor.position]} if self.anchor else {}
+        return (
+            {
+                "transitions": len(everything.inside),
+                "divergences": int(everything.diverged.sum()),
+                "wall_hits": int(everything.hit_wall.sum()),
+                "beyond_limit": int((~everything.inside).sum()),
+                "longest_paths": int((everything.steps >= 2**MAX_DEPTH - 1).sum()),
+                "gradients": int(everything.steps.sum()),
+                "step_size": self.tuning.step_size,
+            }
+            | families
+            | anchored
+        )
+
+    def _struggles(self, block: Block, count: int) -> bool:
+        steps, walls = block.steps[:, :count].mean(), block.hit_wall[:, :count].mean()
+        return self.anchor is None and self.positions.shape[1] > 1 and (steps > _LONG_PATHS or walls > _MANY_WALLS)
+
+    def _cast_anchor(self) -> bool:
+        """Change to coordinates in which the chains move more easily, if there are any."""
+        if (found := find_anchor(self.model, self.positions, self.prior)) is None:
+            return False
+        self.anchor, self.positions = found
+        spread = self.prior.points[self.prior.valid].std(0).clip(1e-3, 1)
+        spread[self.anchor.position] = 1.0
+        self.tuning = self.tuning._replace(factor=np.diag(spread / 2), step_size=0.1, depth=_EARLY_DEPTH, jumps=0)
+        return True
 
     def _found_families(self, recent: np.ndarray) -> None:
         """Chain i descends from leader i modulo their number, as the test of convergence expects."""
@@ -136,7 +164,9 @@ class Chains:
             most = min(most, 2 * int(wanted.max()) + 10)  # offers for a whole block would mostly go unused
         streams = np.stack([self.seed * every, chains, self.blocks_run * every], 1)
         orders = Order(origins, streams, most * every, wanted, self._offers(origins, most))
-        block, step_sizes = run_batch(Blocks(model=self.model, tuning=self.tuning, adapting=adapting), orders)
+        block, step_sizes = run_batch(
+            Blocks(model=self.model, tuning=self.tuning, adapting=adapting, anchor=self.anchor), orders
+        )
         self.positions[chains] = block.points[np.arange(len(chains)), np.count_nonzero(block.steps, axis=1) - 1]
         self.blocks_run += 1
         return block, step_sizes

@@ -95,7 +95,7 @@ def _describe_estimate(model: Assessment, theta: Array) -> tuple[Description, Se
     jacobian, (description, nll, inner, factor) = jax.jacfwd(quantities, has_aux=True)(theta)
     names = sorted(description.quantities)
     variances = dict.fromkeys(names, jnp.zeros(()))
-    if model.effect_count:
+    if model.effect_count and names:
         slopes = jax.jacfwd(lambda inner: model.quantities(evaluate_inner(model, theta, inner)[0]))(inner)
         spread = solve_triangular(factor, jnp.stack([slopes[name] for name in names], 1), lower=True)
         variances = dict(zip(names, (spread**2).sum(0), strict=True))

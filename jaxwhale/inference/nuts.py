@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxwhale.inference.anchor import Anchor
 from jaxwhale.inference.density import evaluate
 from jaxwhale.inference.paths import Path, Site
 from jaxwhale.model.assessment import Assessment
@@ -95,6 +96,7 @@ class Blocks(Search):
     model: Assessment
     tuning: Tuning
     adapting: bool
+    anchor: Anchor | None = None
 
     def begin(self, item: Order) -> _Chain:
         x, zero, no = jnp.zeros(len(item.origin)), jnp.array(0), jnp.array(False)
@@ -145,12 +147,15 @@ class Blocks(Search):
 
     def _site(self, origin: np.ndarray, x: Array) -> Site:
         def softened(x: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            evaluation, log_prior = evaluate(self.model, self._position(origin, x))
+            z = self._position(origin, x)
+            z, log_jacobian, solved = self.anchor.released(self.model, z) if self.anchor else (z, 0.0, True)
+            evaluation, log_prior = evaluate(self.model, z)
+            log_prior += log_jacobian
             margins = evaluation.margin_vector
             beyond = jnp.where(margins < 0, -margins / self.tuning.softness, 0.0)
             penalty = jnp.where(beyond < 3, beyond**2 / 2, 3 * beyond - 4.5).sum()
             value = evaluation.nll + self.model.integration(evaluation) - log_prior + penalty
-            return value, (evaluation.possible & jnp.isfinite(log_prior), (margins >= 0).all(), log_prior)
+            return value, (solved & evaluation.possible & jnp.isfinite(log_prior), (margins >= 0).all(), log_prior)
 
         (value, (possible, inside, log_prior)), gradient = jax.value_and_grad(softened, has_aux=True)(x)
         value = jnp.where(possible, value, jnp.inf)

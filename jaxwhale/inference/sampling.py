@@ -82,7 +82,7 @@ def ridge_advice(model: Assessment, drawn: Drawn, paths: Description) -> list[st
         return []
     return [
         f"The stock fell to {lowest:.1%} of its first size, so K and the growth rate lie on a thin ridge. "
-        "Put the prior on a recent abundance instead, and let [backwards] solve for K."
+        "If NUTS does not cope, put the prior on a recent abundance instead, and let [backwards] solve for K."
     ]
 
 

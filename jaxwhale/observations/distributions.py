@@ -33,6 +33,11 @@ def _binomial_residual(count: Array, trials: Array, chance: Array, luck: Array) 
     return _of_count(at_most, count, luck)
 
 
+def _each(trials: Array, drawn: Array) -> Array:
+    """What one of the `drawn` trials counts for. Without a weight, exactly 1."""
+    return jnp.where(trials == drawn, 1.0, trials / drawn)
+
+
 class _Plain:
     """For distributions whose `nll` is the whole negative log density."""
 
@@ -110,7 +115,7 @@ class Binomial(_Trials, _Plain):
 
     def sample(self, key: Array) -> Array:
         whole = jnp.maximum(jnp.round(self.weight * self.trials), 1)
-        return jax.random.binomial(key, whole, self.chance) / whole * self.trials
+        return jax.random.binomial(key, whole, self.chance) * _each(self.trials, whole)
 
 
 class _Shares(NamedTuple):
@@ -145,7 +150,7 @@ class Multinomial(_Shares, _Plain):
             return left - count, count
 
         rows = jax.random.split(key, len(whole)), self._opens, whole, self._given_earlier
-        return lax.scan(draw, jnp.zeros(()), rows)[1] / whole * self.trials
+        return lax.scan(draw, jnp.zeros(()), rows)[1] * _each(self.trials, whole)
 
     @property
     def _opens(self) -> Array:

@@ -188,7 +188,8 @@ class MeasurementSection(ObservationSection, YearLinkKeys):
                 table, values % 1 != 0, f"a {self.distribution} value is a count, but this is {{:g}}.{advice}", values
             )
         if (trials := self._trials(table)) is not None:
-            refuse_rows(table, trials <= 0, "the number of trials must be above 0, but is {:g}.", trials)
+            none = trials < 0 if self.distribution == "binomial" else (trials <= 0) & (values > 0)
+            refuse_rows(table, none, "{:g} is no possible number of trials.", trials)
             if self.distribution == "binomial":
                 refuse_rows(table, values > trials, "{:g} successes in {:g} trials.", values, trials)
 

@@ -95,7 +95,8 @@ def _out_of_range(notes: dict[str, Note], vocabulary: Vocabulary, uncertain: set
         inside = np.isfinite(note.values) & np.array([domain.holds(value) for value in note.values.tolist()], bool)
         if (outside := note.wanted & ~inside).any():
             value, years = note.values[outside][0], np.unique(note.years[outside])
-            varies = "year" in vocabulary.facts(expression.tree).axes and np.isfinite(years).all()
+            by_row = expression.place.startswith("observations")
+            varies = (by_row or "year" in vocabulary.facts(expression.tree).axes) and bool(np.isfinite(years).all())
             when = f" in {note.years[outside][0]:.0f}" + f" (and {len(years) - 1} more years)" * (len(years) > 1)
             cause = f"'{expression}' must be {domain}, but is {'not a number' if np.isnan(value) else f'{value:.6g}'}"
             certain = not names & uncertain
