@@ -9,6 +9,7 @@ from small_stock import LOGISTIC, POINT, SURVEYS, YEARS, build, landed, total
 
 import jaxwhale as jw
 from jaxwhale.api.model import scenario_of
+from jaxwhale.io.tables import TableOptions, read_matrix
 
 ROWS = pd.DataFrame({"year": YEARS, "effort": np.linspace(1, 2, 21), "n": 40.0})
 CASES = {
@@ -193,3 +194,11 @@ def test_the_posterior_mode_adds_the_priors(tmp_path):
 def test_mistakes_are_named(distribution, keys, columns, clue):
     with pytest.raises(jw.InputError, match=clue):
         measured(ROWS.assign(value=3).assign(**columns), distribution, **keys)
+
+
+def test_a_matrix_of_years_is_read_as_r_and_pandas_write_it():
+    labels, matrix = read_matrix(
+        b"year,X1999,X2001\n2001.0,0.1,0.4\n1999.0,0.3,0.1\n", "m.csv", TableOptions(table="m.csv")
+    )
+    assert labels == ("1999", "2001")
+    assert matrix.tolist() == [[0.3, 0.1], [0.1, 0.4]]

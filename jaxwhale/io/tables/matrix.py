@@ -1,5 +1,7 @@
 """Labelled square matrices, such as covariances."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +18,12 @@ from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.sources import open_table
 from jaxwhale.io.tables.spelling import fold_label, is_total
 
+_YEAR = re.compile(r"^[Xx]?(\d{4})(?:[.,]0+)?$")  # R writes X1999 in a header, and pandas may write 1999.0
+
+
+def _fold(label: str) -> str:
+    return _YEAR.sub(r"\1", fold_label(label))
+
 
 def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions) -> tuple[tuple[str, ...], np.ndarray]:
     """The labels in the header's order, and the matrix with its rows in that order too."""
@@ -25,11 +33,11 @@ def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions)
     report, header = grid.report, grid.rows[index]
     positions: dict[str, int] = {}
     for i in sorted(set(header.filled()) - skipped_columns(header, options, report)):
-        if i > side and positions.setdefault(fold_label(header.cells[i]), i) != i:
+        if i > side and positions.setdefault(_fold(header.cells[i]), i) != i:
             report.add(f"{quote(header.cells[i])} heads two columns. Rename or delete one.", header.number)
         elif i > side and is_total(header.cells[i]):
             report.add(f"{quote(header.cells[i])} looks like a total. Delete the column.", header.number)
-    labels = tuple(" ".join(header.cells[i].split()) for i in positions.values())
+    labels = tuple(_YEAR.sub(r"\1", " ".join(header.cells[i].split())) for i in positions.values())
     numeric = set(positions.values())
     check_titles(grid, grid.rows[:index], {side, *numeric})
 
@@ -37,12 +45,12 @@ def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions)
     rows: dict[str, Row] = {}
     for row in aligned_rows(grid, header, body, numeric, numeric):
         label = row.at(side)
-        if fold_label(label) not in positions:
+        if _fold(label) not in positions:
             hint = f"{suggestion(label[:100], labels)} If it is not data, use `skip_rows`.{report.hint_for(label)}"
             report.add(f"the row's label {quote(label)} heads no column. {hint}", row.number)
-        elif (first := rows.setdefault(fold_label(label), row)) is not row:
+        elif (first := rows.setdefault(_fold(label), row)) is not row:
             report.add(f"duplicate of row {first.number}: both are {quote(label)}. Delete one.", row.number)
-    present = {fold_label(row.at(side)) for row in body}
+    present = {_fold(row.at(side)) for row in body}
     for folded, label in zip(positions, labels, strict=True):
         if folded not in present:
             report.add(
@@ -63,11 +71,11 @@ def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions)
 
 def _find_corner(grid: Grid) -> tuple[int, int]:
     """The index of the header row, whose labels also start later rows, and the position of those row labels."""
-    last = {fold_label(row.cells[row.filled()[0]]): index for index, row in enumerate(grid.rows)}
+    last = {_fold(row.cells[row.filled()[0]]): index for index, row in enumerate(grid.rows)}
 
     def shared(index: int) -> list[int]:
         row = grid.rows[index]
-        return [k for cell in dict.fromkeys(row.cells[1:]) if cell and (k := last.get(fold_label(cell), -1)) > index]
+        return [k for cell in dict.fromkeys(row.cells[1:]) if cell and (k := last.get(_fold(cell), -1)) > index]
 
     index = max(range(min(len(grid.rows), MAX_HEADER_ROW)), key=lambda index: len(shared(index)))
     matches = shared(index)
