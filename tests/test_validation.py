@@ -19,7 +19,6 @@ import jaxwhale as jw
 FOLDER = os.environ.get("JAXWHALE_VALIDATION_DATA")
 pytestmark = pytest.mark.skipif(not FOLDER, reason="JAXWHALE_VALIDATION_DATA does not name the folder of outside data")
 STUDIES = Path(__file__).parent / "fixtures/validation"
-JAGS_ESS = 100
 THEIR_NAMES = {"r": "r_max", "K": "K", "Nmin": "N_min", "N_2019": "N_2019"}
 
 
@@ -159,8 +158,12 @@ def test_new_zealand_right_whales(load):
 
 @pytest.mark.long
 def test_swordfish(load):
-    references = {"K": (111_469, 0.5), "r": (0.372, 5e-4), "MSY": (13_978, 0.5), "P2015": (0.299, 5e-4)}
-    assert_medians(jw.sample(load("swordfish.toml"), seed=1), references, JAGS_ESS)
+    """JAGS gave the same model 900 effective draws in 100,000. JABBA's stored run has a tenth as many."""
+    posterior = jw.sample(load("swordfish.toml"), seed=1)
+    long_run = {"K": (106_382, 0.5), "r": (0.3941, 5e-5), "MSY": (14_135, 0.5), "P2015": (0.2918, 5e-5)}
+    assert_medians(posterior, long_run, 900)
+    stored = {"K": (111_469, 0.5), "r": (0.372, 5e-4), "MSY": (13_978, 0.5), "P2015": (0.299, 5e-4)}
+    assert_medians(posterior, stored, 90)
 
 
 def stewart_in_numpyro():

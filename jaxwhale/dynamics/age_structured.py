@@ -168,7 +168,9 @@ class AgeStructured(Dynamics):
         } | extras
 
     def by_age(self, state: State) -> dict[str, Array]:
-        females, males = (self._all_ages(state, sex).T for sex in range(2))
+        # Without a stated plus group the sexes may have different ones, and only the sums over ages are read.
+        sexes = (self._all_ages(state, sex).T for sex in range(2))
+        females, males = (jnp.pad(sex, ((0, 0), (0, self.ages.oldest + 1 - sex.shape[1]))) for sex in sexes)
         return {"whales": females + males, "females": females, "males": males}
 
     def perturb(self, state: State, factor: Array) -> State:
@@ -209,7 +211,8 @@ class AgeStructured(Dynamics):
             harvest = catch.total[sex] / available
             harvest = jnp.where(harvest < 1, harvest, 1.0)
             return selectivity * harvest[None, :], harvest, jnp.maximum(catch.total[sex] - available, 0)
-        fleets = [(selectivity, catch.rest[sex]), *((own[sex], catch.parts[n][sex]) for n, own in rates.fleets.items())]
+        fleets = [(selectivity, catch.rest[sex])]
+        fleets += [(own[sex][self._caught_ages(sex)], catch.parts[name][sex]) for name, own in rates.fleets.items()]
         share, missing = jnp.zeros_like(numbers), jnp.zeros(len(self.areas))
         for chosen, whales in fleets:
             available = (chosen * numbers).sum(0)

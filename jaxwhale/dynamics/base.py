@@ -1,6 +1,6 @@
 """What every kind of dynamics provides."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -114,9 +114,13 @@ class Dynamics:
     def no_catch(self) -> Catch:
         return Catch(np.zeros(self.catch_shape), dict.fromkeys(self.named_catches, np.zeros(self.catch_shape)))
 
-    def takes(self, series: str | None, sex: int) -> bool:
+    def takes(self, series: str | None, sex: int, ground: int) -> bool:
         """Whether this catch comes out of the stock."""
         return True
+
+    def knowing(self, past: Callable[[], Catch]) -> "Dynamics":
+        """For dynamics whose reference points depend on how the past removals were split."""
+        return self
 
     def rates(self, values: Scope) -> Any:
         raise NotImplementedError

@@ -1,7 +1,10 @@
 """Dynamics that a study states as expressions."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -54,9 +57,9 @@ class Equations(Dynamics):
     language: Language = static()  # with the formulas that depend on the stock, which name the pieces
     by_sex: bool = static()
     series: tuple[str, ...] = static()  # the catches that the equations name
-    taken: frozenset[CatchName] = static()  # the catches that next year's states depend on
+    taken: frozenset[tuple[CatchName, int]] = static()  # the catches, by area, that next year's states depend on
     starts_unfished: bool = static()
-    catch_shares: Catch  # [sex, 1]: how the recorded catch is split, which MSY assumes too
+    catch_shares: Catch  # [sex, 1]: how the past removals are split, which MSY assumes too
 
     @property
     def sexed(self) -> bool:
@@ -72,7 +75,7 @@ class Equations(Dynamics):
 
     @property
     def aged_names(self) -> tuple[str, ...]:
-        return tuple(state.name for state in self.states if state.youngest and state.whales)
+        return tuple(state.name for state in self.states if state.youngest)
 
     @property
     def named_catches(self) -> tuple[str, ...]:
@@ -91,8 +94,18 @@ class Equations(Dynamics):
         own = (state.name for state in self.states if state.whales)
         return tuple(dict.fromkeys(("total", *own, *(name for name, _ in self.components))))
 
-    def takes(self, series: str | None, sex: int) -> bool:
-        return any(name.series in (None, series) and name.sex in (None, sex) for name in self.taken)
+    def takes(self, series: str | None, sex: int, ground: int) -> bool:
+        names = (name for name, area in self.taken if area == ground)
+        return any(name.series in (None, series) and name.sex in (None, sex) for name in names)
+
+    def knowing(self, past: Callable[[], Catch]) -> Dynamics:
+        if not (self.by_sex or self.series):
+            return self
+        whales = jax.tree.map(lambda catches: catches.sum((0, 2))[:, None], past())
+        caught = whales.total.sum() > 0
+        shares = jax.tree.map(lambda part: part / jnp.where(caught, whales.total.sum(), 1.0), whales)
+        evenly = 1 / len(shares.total)
+        return replace(self, catch_shares=shares._replace(total=jnp.where(caught, shares.total, evenly)))
 
     def rates(self, values: Scope) -> Rates:
         pieces = {piece.name: _on_grid(piece.expression, piece.axes, values) for piece in self.pieces}
@@ -123,6 +136,8 @@ class Equations(Dynamics):
             if one.youngest is not None:
                 numbers = jnp.concatenate([numbers[:, :-2], numbers[:, -2:].sum(1, keepdims=True)], 1)
             following[one.name] = numbers
+        if self.total_apart:
+            uncaught += jnp.maximum(-_on_grid(dict(self.components)["total"], ("area",), scope), 0)
         flows = {name: _on_grid(expression, ("area",), scope) for name, expression in self.flows}
         others = {name: state[name].reshape(len(self.areas), -1).mean(1) for name in self.rate_names}
         return Step(self._floored(following), uncaught, flows | others)
@@ -131,6 +146,8 @@ class Equations(Dynamics):
         scope = self._scope(rates, state, None)
         own = {s.name: state[s.name].reshape(len(self.areas), -1).sum(1) for s in self.states if s.whales}
         named = {name: _on_grid(expression, ("area",), scope) for name, expression in self.components}
+        if self.total_apart:
+            named["total"] = jnp.maximum(named["total"], TINY)
         return {"total": jnp.asarray(sum(own.values()))} | own | named
 
     def by_age(self, state: Numbers) -> dict[str, Array]:
@@ -144,6 +161,11 @@ class Equations(Dynamics):
 
     def reference_points(self, rates: Rates) -> dict[str, Array]:
         return maximum_yield(self._balance(rates), self.catch_shares)
+
+    @property
+    def total_apart(self) -> bool:
+        """No state is of whales, so only the total can show a crash."""
+        return not any(state.whales for state in self.states)
 
     def _balance(self, rates: Rates) -> Balance:
         guess = self._floored(rates.unfished or rates.initial)

@@ -16,7 +16,7 @@ from jaxwhale.dynamics.base import Catch, Dynamics
 from jaxwhale.numerics.jobs import strongly_typed
 from jaxwhale.numerics.values import TINY
 
-_SETTLED = 1e-11  # the largest yearly change of a logarithm
+_SETTLED = 1e-11  # the largest relative change in a year
 _MOST_STEPS, _LONGEST_STEP = 400, 0.3
 _VANISHED = 1e-6  # as a share of the first guess
 _LEVEL_STEP, _DIFFERENCE = 0.04, 1e-5  # in the log of the depletion
@@ -46,6 +46,10 @@ class Balance:
     def change(self, vector: Array, catch: Catch) -> Array:
         return self.vector(self.dynamics.step(self.rates, self.state(vector), catch).state) - vector
 
+    def largest(self, change: Array, vector: Array) -> Array:
+        """As a share of each entry, since a state that is not on the log scale may be of any size."""
+        return jnp.abs(change / jnp.where(self._logged, 1.0, jnp.maximum(jnp.abs(vector), 1))).max()
+
     def frozen(self) -> "Balance":
         return Balance(self.dynamics, *lax.stop_gradient((self.rates, self.guess)), self._is_whales)
 
@@ -60,10 +64,10 @@ def unfished_vector(balance: Balance) -> Array:
     def advance(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         vector, _, _, count = search
         change, jacobian = _with_jacobian(lambda vector: still.change(vector, no_catch), vector)
-        speed = jnp.abs(change).max()
+        speed = still.largest(change, vector)
         step = _solve(jnp.clip(speed / _LONGEST_STEP, _RIDGE, 1.0) * identity - jacobian, change)
         # A stage that starts nearly empty fills in one year, which no tangent foresees.
-        step = jnp.where(speed > 1, change, step * jnp.minimum(1, 1 / jnp.abs(step).max()))
+        step = jnp.where(speed > 1, change, step * jnp.minimum(1, 1 / still.largest(step, vector)))
         return vector + step, jacobian, speed, count + 1
 
     first = still.vector(still.guess)
@@ -94,15 +98,18 @@ def maximum_yield(balance: Balance, shares: Catch) -> dict[str, Array]:
     unfished, still = unfished_vector(balance), balance.frozen()
 
     def newton(balance: Balance, level: Array, unknowns: Array) -> tuple[_Yield, Array]:
+        split = lax.stop_gradient(shares) if balance is still else shares
+
         def misses(unknowns: Array) -> Array:
             whales = balance.whales(unknowns[:-1])
-            catch = jax.tree.map(lambda share: unknowns[-1] * share * whales[None, :], shares)
+            catch = jax.tree.map(lambda share: unknowns[-1] * share * whales[None, :], split)
             return jnp.append(balance.change(unknowns[:-1], catch), jnp.log(whales.sum()) - level)
 
         miss, jacobian = _with_jacobian(misses, unknowns)
         jacobian -= np.diag(np.append(np.full(balance.size, _RIDGE), 0))
         step, tangent = jnp.linalg.solve(jacobian, jnp.stack([-miss, np.eye(len(miss))[-1]], 1)).T
-        return _Yield(level, unknowns + step, tangent), jnp.abs(miss).max()
+        worst = jnp.maximum(balance.largest(miss[:-1], unknowns[:-1]), jnp.abs(miss[-1]))
+        return _Yield(level, unknowns + step, tangent), worst
 
     def moved(point: _Yield, level: Array) -> _Yield:
         guess = _Yield(level, point.unknowns + (level - point.level) * point.tangent, point.tangent)

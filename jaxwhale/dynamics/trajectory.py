@@ -86,18 +86,18 @@ class _StockFields(Mapping):
         trajectory, dynamics, axes = self.trajectory, self.trajectory.dynamics, ("year", "area")
         if name in trajectory.inputs:
             return trajectory.inputs[name]
+        whales = name not in dynamics.rate_names
         if name in dynamics.aged_names:
             numbers = jax.vmap(dynamics.by_age)(trajectory.states)[name]
-            return Field(values=numbers, axes=(*axes, "age"), first_year=trajectory.first_year, whales=True)
+            return Field(values=numbers, axes=(*axes, "age"), first_year=trajectory.first_year, whales=whales)
         if name in self.series:
-            whales = name not in dynamics.rate_names
             return Field(
                 values=trajectory.series[self.series[name]], axes=axes, first_year=trajectory.first_year, whales=whales
             )
         if dynamics.grounds != dynamics.areas:
             raise NoMeaningError(f"'{name}' is recorded by ground, and these grounds are not the areas.")
-        numbers = self.catches[name].of(trajectory.catch)
-        return Field(values=numbers, axes=axes, first_year=trajectory.first_year, whales=True)
+        numbers = jnp.pad(self.catches[name].of(trajectory.catch), ((1, 0), (0, 0)))  # none before the first year
+        return Field(values=numbers, axes=axes, first_year=trajectory.first_year - 1, whales=True)
 
 
 # Given the year's position and abundance, returns more catch [sex, ground] and a record of it.

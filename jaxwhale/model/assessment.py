@@ -261,7 +261,8 @@ class Assessment:
         return replace(self, observations=tuple(replace(o, used=jax.device_put(mask)) for o, mask in pairs))
 
     def _run(self, scope: Scope, catches: Catch, feedback: Feedback | None) -> tuple[Trajectory, Any]:
-        trajectory, records = run(self.dynamics, scope, catches, self._shocks(scope, len(catches.total)), feedback)
+        dynamics = self.dynamics.knowing(lambda: self.removals(scope.at(notes={})))
+        trajectory, records = run(dynamics, scope, catches, self._shocks(scope, len(catches.total)), feedback)
         if lost := [series.lost(scope) for series in self.catches if series.multipliers]:
             trajectory = replace(trajectory, lost=jnp.asarray(sum(lost)))
         return trajectory, records

@@ -30,6 +30,12 @@ class CatchSeries:
     def settings(self) -> tuple[Setting, ...]:
         return tuple(setting for setting in (self.position, self.amount, *self.multipliers) if setting is not None)
 
+    @property
+    def nominal(self) -> np.ndarray:
+        """The most that is recorded, for checks. An amount that is not a plain number counts as 1."""
+        factor = self.amount if isinstance(self.amount, int | float) else 1.0
+        return factor * np.asarray(self.low if self.high is None else self.high)
+
     def recorded(self, scope: Scope) -> Array:
         if self.amount is not None:
             return self.low * self._by_year((self.amount,), jnp.zeros_like(self.periods), scope)

@@ -94,6 +94,7 @@ class Scope(Mapping):
     spanning: bool = False  # whether a row covers several areas
     rank: int = 0  # of the values
     wanted: Any = True  # the entries that will be used
+    columns: tuple[str, ...] = ()  # those of `parameters` that are a table's
     calm: bool = False  # random effects are zero
     typical: bool = False
 
@@ -187,7 +188,25 @@ class Scope(Mapping):
             axis = node.kind[4:-1]
             terms = self.along(axis)._evaluate(node.arguments[0], live, place)
             return (terms + np.zeros((self.size(axis), *(1,) * self.rank))).sum(0)
+        if node.kind == "where" and self.language.thorough and self._is_data(node.arguments[0]):
+            holds = self._evaluate(node.arguments[0], live, place) != 0
+            sides = [self.at(wanted=self.wanted & side) for side in (holds, ~holds)]
+            branches = (side._evaluate(one, live, place) for side, one in zip(sides, node.arguments[1:], strict=True))
+            return jnp.where(holds, *branches)
         return operate(node, lambda argument, live: self._evaluate(argument, live, place), live)
+
+    def _is_data(self, node: Node) -> bool:
+        """Whether no estimate can change it, so that a branch which it does not choose is never read."""
+        trees = self.language.trees
+        return all(
+            name in ("year", "age", *self.columns)
+            or (
+                self.fields[name].known is not None
+                if name in self.fields
+                else name in trees and self._is_data(trees[name])
+            )
+            for name in node.names
+        )
 
     def _name(self, name: str, live: Array | None, place: str) -> Array:
         if name in self.parameters:
@@ -208,7 +227,7 @@ class Scope(Mapping):
         if self.spanning and name in self.language.local:
             raise NoMeaningError(
                 f"'{name}' is computed from the whales of each area, and this covers several. "
-                "Make it one of dynamics.components, which add up over areas."
+                "Use in_area; or, if it counts whales, make it one of dynamics.components, which add up over areas."
             )
         if live is not None:
             return self._evaluate(self.language.trees[name], live, place)

@@ -50,7 +50,7 @@ class Measurement(Observation):
 
     def noise(self, trajectory: Trajectory, values: Values) -> Noise:
         scope = self.of_rows(trajectory, values, self.areas)
-        scope = scope.at(parameters={**scope.parameters, **self.columns}, age=self.ages)
+        scope = scope.at(parameters={**scope.parameters, **self.columns}, columns=tuple(self.columns), age=self.ages)
         given = {key: resolve(setting, scope) + jnp.zeros(len(self.years)) for key, setting in self.settings}
         if self.distribution not in ("normal", "lognormal"):
             return self._other(given)

@@ -121,7 +121,7 @@ class ProjectionSection(Section):
             cause = f"say which catch the future one is like, or give shares. {suggestion('', catches)}"
             return shares, reading.message("projection.series", cause)
         series: list[str | None] = [name for name, share in by_series.items() if share] or [None]
-        if not all(dynamics.takes(name, sex) for name in series for sex, share in enumerate(by_sex) if share):
+        if not all(dynamics.takes(name, *place) for name in series for place in np.argwhere(total).tolist()):
             return shares, reading.message(
                 "projection", "the equations would not take all of this catch from the stock."
             )

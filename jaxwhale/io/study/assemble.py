@@ -9,14 +9,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxwhale.dynamics.base import Catch, Dynamics
+from jaxwhale.dynamics.base import Dynamics
 from jaxwhale.dynamics.equations import Equations
 from jaxwhale.errors import InputError
 from jaxwhale.io.study import checks
 from jaxwhale.io.study.backwards import build_backwards, release_targets
 from jaxwhale.io.study.derived import constant_formulas, read_derived
 from jaxwhale.io.study.fields import Reading
-from jaxwhale.io.study.language import unused_names, yearly_names
+from jaxwhale.io.study.language import unchosen_reference_year, unused_names, yearly_names
 from jaxwhale.io.study.parameters import Free, build_parameters, read_parameters
 from jaxwhale.io.study.plausibility import repeated_tables, unusual_observations, unusual_settings
 from jaxwhale.io.study.probe import probe_observation
@@ -148,11 +148,6 @@ def _completed(context: Context, parts: Parts) -> Dynamics:
     yearly = [e for e in (*vocabulary.at("dynamics"), *selectivities) if e.place.rpartition(".")[2] not in starts]
     if isinstance(dynamics, Equations):
         yearly = [piece.expression for piece in dynamics.pieces]
-        whales = context.recorded.sum((0, 2))[:, None]
-        by_series = {s.name: np.sum(s.low if s.high is None else s.high, (0, 2))[:, None] for s in parts.catches}
-        total = whales / whales.sum() if whales.any() else np.full(whales.shape, 1 / len(whales))
-        shares = {name: by_series[name] / max(whales.sum(), 1e-300) for name in dynamics.series}
-        dynamics = replace(dynamics, catch_shares=Catch(total, shares))
     varying = "year" in vocabulary.of(yearly).axes
     return replace(dynamics, extras=frozenset(dynamics.optional) & named, varying=varying)
 
@@ -177,7 +172,7 @@ def _language(
         first_year=context.years[0],
         reference_year=context.years[0] if parts.reference_year is None else parts.reference_year,
         formulas=tuple((name, formula.tree) for name, formula in vocabulary.formulas.items()),
-        local=frozenset(local),
+        local=frozenset(name.partition("#")[0] for name in local),
         watches=watches(vocabulary, known, uncertain),
     )
 
@@ -190,6 +185,7 @@ def _warnings(
         *context.warnings,
         *(f"Nothing in this scenario uses the parameter '{name}'." for name in wanted if name not in used),
         *unused_names(context.vocabulary),
+        *(unchosen_reference_year(context) if parts.reference_year is None else ()),
         *unusual_settings(context.reading, fixed, free),
         *unusual_observations(parts.observations, context.recorded.sum()),
         *repeated_tables(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxwhale.dynamics.base import SEXES
+from jaxwhale.dynamics.equations import Equations
 from jaxwhale.errors import suggestion
 from jaxwhale.io.study.fields import Reading
 from jaxwhale.io.study.schema import StudySection
@@ -78,6 +79,9 @@ def check_random_effects(model: Assessment, reading: Reading) -> None:
     if model.effect_count > MAX_RANDOM_EFFECTS:
         cause = f"there are {model.effect_count:,} yearly values, and the limit is {MAX_RANDOM_EFFECTS:,}."
         reading.problems.append(reading.message(place, cause))
+    if model.process_sigma is not None and isinstance(model.dynamics, Equations) and model.dynamics.total_apart:
+        cause = "this acts on the states of whales, and there is none. Put a [random] effect in the equations."
+        reading.problems.append(reading.message("process_error", cause))
     if plain and model.year_count < 2:
         reading.problems.append(reading.message(place, "this needs 2 years or more."))
     for observation in model.observations:
@@ -89,12 +93,13 @@ def check_random_effects(model: Assessment, reading: Reading) -> None:
 def check_catches_taken(context: Context, catches: Sequence[CatchSeries]) -> None:
     """Equations that never name a catch would lose it without a sign."""
     dynamics, reading = context.dynamics, context.reading
-    largest: dict[str | None, Any] = {s.name: np.asarray(s.low if s.high is None else s.high) for s in catches}
+    largest: dict[str | None, Any] = {series.name: series.nominal for series in catches}
     largest[None] = context.recorded - sum(largest.values())
     for name, whales in largest.items():
-        for sex in np.flatnonzero(whales.sum((0, 2)) > 1e-6).tolist():
-            if not dynamics.takes(name, sex):
+        for sex, ground in np.argwhere(whales.sum(0) > 1e-6).tolist():
+            if not dynamics.takes(name, sex, ground):
                 which = f" of {SEXES[sex]}s" * dynamics.sexed
+                which += f" in {dynamics.grounds[ground]}" * (len(dynamics.grounds) > 1)
                 names = "catch" + f" or catch_{name}" * bool(name)
                 cause = f"the equations never take this catch{which} from the stock. Name {names} in a state's `next`."
                 reading.problems.append(reading.message(f"catches.{name}" if name else "observations", cause))

@@ -34,7 +34,7 @@ def ages_of(table: Table, ages: range | None) -> np.ndarray:
     if ages is None:
         raise InputError(
             f"{table.name} is by age, and the model has no ages to match. Set `plus_group` in age-structured "
-            "dynamics, or `ages` in dynamics of kind 'equations'."
+            "dynamics, or `ages` in dynamics of kind 'equations'; and name something by age, such as `whales`."
         )
     stated = table["age"].astype(int)
     cause = f"age {{}} is outside the model's ages, {ages[0]} to {ages[-1]}."
@@ -82,7 +82,7 @@ class CovariateSection(TableSection):
             axes=axes,
             first_year=years[0],
             known=np.isfinite(filled),
-            typical=self._typical(given, axes, name, context),
+            typical=self._typical(given, filled, axes, name, context),
         )
 
     def _filled(self, given: np.ndarray, axes: tuple[str, ...], last_modelled: int) -> np.ndarray:
@@ -92,25 +92,32 @@ class CovariateSection(TableSection):
         if "year" not in axes:
             return filled
         # Each series has its own future, which begins after its last value and the model's last year.
-        stated = np.isfinite(given)
-        stated = np.where(stated.any(0), stated, stated.any(tuple(range(1, given.ndim)), keepdims=True))
+        stated = _stated_years(given)
         rows = np.arange(len(given)).reshape(-1, *(1,) * (given.ndim - 1))
         last = np.where(stated, rows, 0).max(0, keepdims=True)
         future = {
             None: np.nan,
             "last": np.take_along_axis(filled, last, 0),
-            "mean": np.where(stated, filled, 0).sum(0) / stated.sum(0),
+            "mean": np.mean(filled, 0, where=stated),
         }.get(self.future, self.future)
         return np.where(rows > np.maximum(last, last_modelled), future, filled)
 
-    def _typical(self, given: np.ndarray, axes: tuple[str, ...], name: str, context: Context) -> Any:
+    def _typical(
+        self, given: np.ndarray, filled: np.ndarray, axes: tuple[str, ...], name: str, context: Context
+    ) -> Any:
         if self.reference is None:
             return None
         if "year" not in axes:
             raise context.reading.error(f"covariates.{name}.reference", "this covariate is the same in every year.")
         if self.reference != "mean":
             return np.full(given.shape[1:], float(self.reference))
-        return np.nansum(given, 0) / np.maximum(np.isfinite(given).sum(0), 1)
+        return np.nan_to_num(np.mean(filled, 0, where=_stated_years(given)))
+
+
+def _stated_years(given: np.ndarray) -> np.ndarray:
+    """An age or area that only `gaps` fills has the years of all the others."""
+    stated = np.isfinite(given)
+    return np.where(stated.any(0), stated, stated.any(tuple(range(1, given.ndim)), keepdims=True))
 
 
 def _fill(series: np.ndarray, rule: Literal["interpolate", "previous", "mean"] | float | None) -> np.ndarray:

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from jaxwhale.dynamics.base import Catch, Dynamics, catch_names
-from jaxwhale.dynamics.equations import Equations, Piece, State
+from jaxwhale.dynamics.equations import Equations, State
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.dynamics import DynamicsSection, Labels
 from jaxwhale.io.study.fields import ALL, Reading, Section
+from jaxwhale.io.study.hoisting import Hoist
 from jaxwhale.io.study.vocabulary import Axes, Vocabulary, require_free_names
 from jaxwhale.limits import MAX_AGE, MAX_STATES
 from jaxwhale.numerics.expressions import Expression, Node
@@ -63,7 +65,7 @@ class EquationsSection(DynamicsSection):
             by_sex=self.by_sex,
             taken=frozenset(),
             starts_unfished=self.start_unfished,
-            catch_shares=Catch(np.zeros(()), {}),
+            catch_shares=Catch(np.ones((1, 1)), {}),
             **nothing,
         )
 
@@ -86,8 +88,8 @@ class EquationsSection(DynamicsSection):
         inner = replace(vocabulary, formulas=vocabulary.formulas | components | total, stock=stock)
         inner.study_formulas()
         _check_meanings(states, components, inner)
-        hoist = _Hoist(inner)
-        stepping = inner.of(part for state in states for part in (state.next, state.youngest)).names
+        hoist = Hoist(inner)
+        stepping = _read_by_area([p.tree for s in states for p in (s.next, s.youngest) if p is not None], inner)
         named = inner.used.names
         on_catch = [name for name in components if inner.of([name]).names & set(every_catch)]
         if "total" in on_catch:
@@ -98,7 +100,7 @@ class EquationsSection(DynamicsSection):
             components=tuple((name, hoist(e)) for name, e in components.items() if name not in on_catch),
             flows=tuple((name, hoist(components[name])) for name in on_catch),
             series=tuple(s for s in catches if any(every_catch[n].series == s for n in named & set(every_catch))),
-            taken=frozenset(part for name, part in every_catch.items() if name in stepping),
+            taken=frozenset((every_catch[name], area) for name, area in stepping if name in every_catch),
         )
         language = replace(dynamics.language, formulas=tuple(hoist.formulas.items()))
         return replace(dynamics, language=language, pieces=tuple(hoist.pieces.values()))
@@ -138,33 +140,23 @@ def _check_meanings(states: list[State], components: dict[str, Expression], inne
             )
 
 
-class _Hoist:
-    """Replaces each largest part of an expression that does not depend on the stock by the name of a piece."""
-
-    def __init__(self, vocabulary: Vocabulary) -> None:
-        self.vocabulary = vocabulary
-        self.pieces: dict[Node, Piece] = {}
-        self.formulas: dict[str, Node] = {}
-
-    def __call__(self, expression: Expression) -> Expression:
-        return replace(expression, tree=self._rewritten(expression.tree, expression, None))
-
-    def _rewritten(self, node: Node, within: Expression, area: str | None) -> Node:
-        vocabulary, facts = self.vocabulary, self.vocabulary.facts(node)
-        if node.kind == "number":
-            return node
-        if facts.names.isdisjoint(vocabulary.stock):
-            here = area is not None and "area" in facts.axes
-            node = Node("in_area", area, (node,)) if here else node
-            axes = tuple(axis for axis in ("area", "age") if axis in vocabulary.facts(node).axes)
-            piece = Piece(f"#{len(self.pieces)}", Expression(within.text, node, within.place), axes)
-            return Node("name", self.pieces.setdefault(node, piece).name)
-        if node.kind == "lag":
-            cause = "the equations know only this year's stock and catch. Keep an earlier year's in a state of its own."
-            raise vocabulary.reading.error(within.place, cause)
-        if node.kind == "name" and node.value in vocabulary.formulas and node.value not in self.formulas:
-            formula = vocabulary.formulas[node.value]
-            self.formulas[node.value] = self._rewritten(formula.tree, formula, None)
-        inside = {"by_area": vocabulary.areas, "in_area": [node.value], "sum_areas": [None]}.get(node.kind)
-        pairs = zip(node.arguments, inside or [area] * len(node.arguments), strict=True)
-        return node._replace(arguments=tuple(self._rewritten(argument, within, label) for argument, label in pairs))
+def _read_by_area(trees: list[Node], vocabulary: Vocabulary) -> set[tuple[str, int]]:
+    """Each name that these read, with the area that it is read in."""
+    areas, found = range(len(vocabulary.areas)), set[tuple[str, int]]()
+    waiting, seen = [(tree, area) for tree in trees for area in areas], set[tuple[int, int]]()
+    while waiting:
+        node, area = waiting.pop()
+        if (id(node), area) in seen:
+            continue
+        seen.add((id(node), area))
+        if node.kind == "name" and node.value in vocabulary.formulas:
+            waiting.append((vocabulary.formulas[node.value].tree, area))
+        elif node.kind == "name":
+            found.add((node.value, area))
+        elif node.kind == "by_area":
+            waiting.append((node.arguments[area], area))
+        elif node.kind == "in_area":
+            waiting.append((node.arguments[0], vocabulary.areas.index(node.value)))
+        else:
+            waiting += product(node.arguments, areas if node.kind == "sum_areas" else [area])
+    return found

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from jaxwhale.dynamics.base import Dynamics, catch_names
@@ -15,6 +16,7 @@ from jaxwhale.model.random_effects import PROCESS_ERROR, RandomEffect
 from jaxwhale.numerics.values import Setting
 
 _SECTIONS = ("formulas", "covariates", "random")
+_BALANCED = ("survival", "mortality", "juvenile_survival", "calf_survival", "maturity", "fecundity")
 _Flag = Annotated[bool, Field(strict=True)]
 
 
@@ -97,16 +99,33 @@ def unused_names(vocabulary: Vocabulary) -> list[str]:
     return [f"Nothing in this scenario uses '{name}'." for name in sorted(vocabulary.declared - vocabulary.used.names)]
 
 
+def unchosen_reference_year(context: Context) -> list[str]:
+    """Births are balanced against the first year's rates, so a bad first year would make every other a good one."""
+    vocabulary = context.vocabulary
+    if vocabulary.at("dynamics.birth_rate"):
+        return []
+    dated = {"year", *(name for name, c in vocabulary.covariates.items() if "year" in c.axes and c.typical is None)}
+    return [
+        f"{rate.place} changes with the year, and births are balanced against its value in {context.years[0]}. "
+        "If that is no usual year, the stock will not settle at K. Set dynamics.reference_year."
+        for rate in vocabulary.at(*(f"dynamics.{key}" for key in _BALANCED))
+        if vocabulary.facts(rate.tree).names & dated
+    ][:1]
+
+
 def yearly_names(vocabulary: Vocabulary, years: tuple[int, int]) -> tuple[tuple[str, bool], ...]:
     """The random effects, and the formulas in use that have a value in every year; and whether each is by area."""
-    holed = set()
-    for name, field in vocabulary.covariates.items():
-        modelled = slice(years[0] - field.first_year, years[1] + 1 - field.first_year)
-        holed |= set() if (field.known[modelled] if "year" in field.axes else field.known).all() else {name}
+
+    def complete(name: str, lags: frozenset[int]) -> bool:
+        field = vocabulary.covariates[name]
+        read = np.arange(years[0] - max(lags), years[1] + 1 - min(lags)) - field.first_year
+        return bool((field.known.take(read, 0, mode="clip") if "year" in field.axes else field.known).all())
+
     used, named = vocabulary.used.names, {name: vocabulary.of([name]) for name in vocabulary.formulas}
     formulas = [
         (name, "area" in facts.axes)
         for name, facts in named.items()
-        if name in used and "year" in facts.axes and "age" not in facts.axes and not facts.names & holed
+        if name in used and "year" in facts.axes and "age" not in facts.axes
+        if all(complete(covariate, facts.lags) for covariate in facts.names & set(vocabulary.covariates))
     ]
     return (*((name, bool(random.areas)) for name, random in vocabulary.randoms.items()), *formulas)

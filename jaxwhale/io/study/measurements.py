@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.study.covariates import AGE, ages_of
-from jaxwhale.io.study.fields import ANY, NON_NEGATIVE, POSITIVE, Domain, exactly_one, for_each
+from jaxwhale.io.study.fields import ANY, NON_NEGATIVE, POSITIVE, Domain, exactly_one, for_each, label_key
 from jaxwhale.io.study.observations import SERIES, YEAR, ObservationSection
 from jaxwhale.io.study.sources import Context, positions, refuse_rows, rows_of, year_ranges
 from jaxwhale.io.study.year_links import YearLinkKeys
@@ -33,7 +33,6 @@ _DISTRIBUTIONS: dict[str, tuple[dict[str, Domain], tuple[str, ...], Domain]] = {
 _SETTINGS = ("mean", "median", "probability", "share", "sd", "log_sd", "cv", "size", "precision")
 _COUNTS = ("poisson", "negative-binomial", "binomial", "multinomial")
 _OWN_COLUMNS = ("value", "series", "area", "class")
-_LABELS = "#label"  # a column that no expression can name: each row's position among the classes, or else the series
 
 
 class MeasurementSection(ObservationSection, YearLinkKeys):
@@ -93,30 +92,34 @@ class MeasurementSection(ObservationSection, YearLinkKeys):
         if "series" in table and len(set(areas)) > 1:
             labels = labels + ", " + areas
         ages = ages_of(table, context.dynamics.age_range) if "age" in table else None
-        trials, observed, samples, told_apart = self._trials(table), table["value"], None, labels
+        trials, observed, samples = self._trials(table), table["value"], None
+        # What a key's table may be by. No expression can name these columns.
+        groupings = {"#series": table.columns.get("series", labels), "#label": labels, "#area": areas}
         if self.distribution == "multinomial":
             told_apart = (
                 table["class"] if "class" in table else np.array([f"age {age}" for age in table["age"]], object)
             )
+            groupings = {"#class": told_apart} | ({} if "class" in table else groupings)
             samples = self._samples(table, labels, ages, context)
             totals = np.bincount(samples, observed)[samples]
             trials, observed = (totals, observed) if trials is None else (trials, observed * trials / totals)
             labels = labels + ", " + told_apart if len(set(labels)) > 1 else told_apart
         elif ages is not None:
             labels = labels + np.array([f", age {age}" for age in ages], object)
-        order = tuple(dict.fromkeys(told_apart.tolist()))
+        orders = {column: tuple(dict.fromkeys(groups.tolist())) for column, groups in groupings.items()}
+        numbered = {column: positions(groups, orders[column]) * 1.0 for column, groups in groupings.items()}
         rows = self.rows(name, labels, table["year"], observed)
-        context.vocabulary.local[place] = [*columns, _LABELS]
+        context.vocabulary.local[place] = [*columns, *numbered]
         arrays: dict[str, Any] = {
             "ages": ages,
-            "columns": {column: table[column] for column in columns} | {_LABELS: positions(told_apart, order) * 1.0},
+            "columns": {column: table[column] for column in columns} | numbered,
             "uniforms": np.random.default_rng(list(name.encode())).random(len(table)),
             "trials": trials,
             "samples": samples,
         }
         return Measurement(
             distribution=self.distribution,
-            settings=tuple((key, self._setting(key, order, context, f"{place}.{key}")) for key in self.given),
+            settings=tuple((key, self._setting(key, orders, context, f"{place}.{key}")) for key in self.given),
             title="Count" if self.distribution in _COUNTS else "Value",
             year_links=self.year_links(rows, context),
             **arrays,
@@ -124,7 +127,7 @@ class MeasurementSection(ObservationSection, YearLinkKeys):
             **rows,
         )
 
-    def _setting(self, key: str, labels: tuple[str, ...], context: Context, place: str) -> Setting:
+    def _setting(self, key: str, orders: dict[str, tuple[str, ...]], context: Context, place: str) -> Setting:
         reading, raw = context.reading, self.given[key]
         additional = self.year_covariance is not None
         domain = _DISTRIBUTIONS[self.distribution][0].get(key, NON_NEGATIVE if additional else POSITIVE)
@@ -133,8 +136,10 @@ class MeasurementSection(ObservationSection, YearLinkKeys):
                 return reading.setting(raw, domain, place)
             except ValueError as error:
                 raise reading.error(place, str(error)) from None
-        entries = enumerate(for_each(raw, labels, reading, place))
-        choices = tuple(_only_for(number, reading.tree(entry, place)) for number, entry in entries)
+        stated = set(map(label_key, raw))
+        column = max(orders, key=lambda column: len(stated.intersection(map(label_key, orders[column]))))
+        entries = enumerate(for_each(raw, orders[column], reading, place))
+        choices = tuple(_only_for(column, number, reading.tree(entry, place)) for number, entry in entries)
         text = ", ".join(f"{label}: {entry}" for label, entry in raw.items())
         return reading.expression(text, Node("chain", ("+",) * (len(choices) - 1), choices), domain, place)
 
@@ -161,9 +166,10 @@ class MeasurementSection(ObservationSection, YearLinkKeys):
             "series",
             "area",
             *(("year", "age", "class") if composition else ("age", "year")),
-            *["value"] * self.several_a_year,
+            *["value", *read] * self.several_a_year,
         )
-        table = context.read(self, columns, key, "value" if composition else None)
+        repeats = self.several_a_year and self.distribution in _COUNTS  # equal counts are no sign of a slip
+        table = context.read(self, columns, key, "value" if composition else None, repeats=repeats)
         for unknown in (name for name in read if name not in table):
             cause = f"'{unknown}' is no parameter, formula or component, and {table.name} has no such column."
             raise context.reading.error(place, f"{cause} {suggestion(unknown, [*known, *table.ignored])}")
@@ -234,8 +240,8 @@ class MeasurementSection(ObservationSection, YearLinkKeys):
         return samples
 
 
-def _only_for(label: int, tree: Node) -> Node:
-    own = Node("compare", ("==",), (Node("name", _LABELS), Node("number", float(label))))
+def _only_for(column: str, label: int, tree: Node) -> Node:
+    own = Node("compare", ("==",), (Node("name", column), Node("number", float(label))))
     return Node("where", None, (own, tree, Node("number", 0.0)))
 
 

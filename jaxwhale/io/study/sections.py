@@ -128,7 +128,7 @@ def _read_catches(sections: dict[str, CatchSection], stated: int, context: Conte
         with context.reading.collecting():
             catches.append(section.build(name, context))
     shape = (context.years[1] - context.years[0] + 1, *context.dynamics.catch_shape)
-    context.recorded = sum((np.asarray(s.low if s.high is None else s.high) for s in catches), np.zeros(shape))
+    context.recorded = sum((series.nominal for series in catches), np.zeros(shape))
     context.catches_complete = len(catches) == stated and all(series.amount is None for series in catches)
     return catches
 

@@ -144,12 +144,13 @@ class Context:
         value: str | None = None,
         *,
         any_year: bool = False,
+        repeats: bool = False,
     ) -> Table:
         """The table, within the section's years. Rows outside the model's years are refused, unless `any_year`."""
         name = str(section.table)
         if getattr(section, "area", None) is not None:
             columns = [replace(column, other_labels=True) if column.name == "area" else column for column in columns]
-        table = read_table(self.files.get(name), name, section, columns, key=key, value=value)
+        table = read_table(self.files.get(name), name, section, columns, key=key, value=value, repeats=repeats)
         year_columns = [column.name for column in columns if column.kind == "year" and column.name in table]
         if section.years is not None and year_columns:
             first, last = section.years

@@ -14,7 +14,7 @@ from jaxwhale.numerics.scope import Field
 from jaxwhale.numerics.values import Setting
 
 Axes = tuple[str, ...]
-_COLLAPSES = {"sum_ages": "age", "sum_areas": "area", "in_area": "area"}
+COLLAPSES = {"sum_ages": "age", "sum_areas": "area", "in_area": "area"}
 
 
 class Facts(NamedTuple):
@@ -24,6 +24,7 @@ class Facts(NamedTuple):
     axes: frozenset[str] = frozenset()  # what it varies by: year, area, age
     aged: bool = False  # whether ages enter anywhere
     leads: frozenset[str] = frozenset()  # the names that it reads in later years
+    lags: frozenset[int] = frozenset([0])  # the least and the most years back that it reads
     size: int = 1
     depth: int = 1
 
@@ -71,9 +72,11 @@ class Vocabulary:
             frozenset[str]().union(*(getattr(p, key) for p in parts)) for key in ("names", "axes", "leads")
         )
         more = {"by_area": {"area"}, "lag": {"year"}}.get(node.kind, set())
+        lags = [lag + (node.value if node.kind == "lag" else 0) for part in parts for lag in part.lags] or [0]
         return Facts(
             names=names,
-            axes=axes - {_COLLAPSES.get(node.kind)} | more,
+            lags=frozenset([min(lags), max(lags)]),
+            axes=axes - {COLLAPSES.get(node.kind)} | more,
             aged=node.kind == "sum_ages" or any(part.aged for part in parts),
             leads=names if node.kind == "lag" and node.value < 0 else leads,
             size=1 + sum(part.size for part in parts),

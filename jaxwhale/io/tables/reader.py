@@ -37,10 +37,12 @@ def read_table(
     *,
     key: Sequence[str],
     value: str | None = None,
+    repeats: bool = False,
 ) -> Table:
     """Read `columns`, or raise one InputError with every problem.
 
     `key` names the columns that identify a row, and `value` the one that a wide layout spreads over headers.
+    With `repeats`, rows may share their key.
     """
     grid, layout = open_table(
         content,
@@ -66,7 +68,8 @@ def read_table(
     rows = [row.number for row in layout.body for _ in layout.spread or [0]]
     keys = [name for name in key if name in values]
     advice = next((column.advice for column in columns if column.tells_apart), "")
-    refuse_duplicates(layout, {name: values[name] for name in keys}, advice, report)
+    if not repeats:
+        refuse_duplicates(layout, {name: values[name] for name in keys}, advice, report)
     report.check()
     if not rows:
         report.fail("`where` leaves no rows. Loosen it.")
