@@ -191,8 +191,8 @@ class Scope(Mapping):
         if node.kind == "where" and self.language.thorough and self._is_data(node.arguments[0]):
             holds = self._evaluate(node.arguments[0], live, place) != 0
             sides = [self.at(wanted=self.wanted & side) for side in (holds, ~holds)]
-            branches = (side._evaluate(one, live, place) for side, one in zip(sides, node.arguments[1:], strict=True))
-            return jnp.where(holds, *branches)
+            yes, no = (side._evaluate(one, live, place) for side, one in zip(sides, node.arguments[1:], strict=True))
+            return jnp.where(holds, yes, no)
         return operate(node, lambda argument, live: self._evaluate(argument, live, place), live)
 
     def _is_data(self, node: Node) -> bool:

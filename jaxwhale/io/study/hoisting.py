@@ -40,7 +40,7 @@ class Hoist:
             guarded[1:] = [(*guards, (condition, holds)) for holds in (True, False)]
         inside = {"by_area": vocabulary.areas, "in_area": [node.value], "sum_areas": [None]}.get(node.kind)
         parts = zip(node.arguments, inside or [area] * len(node.arguments), guarded, strict=True)
-        return node._replace(arguments=tuple(self._rewritten(part, within, *place) for part, *place in parts))
+        return node._replace(arguments=tuple(self._rewritten(part, within, at, own) for part, at, own in parts))
 
     def _apart_from_stock(self, node: Node) -> bool:
         return self.vocabulary.facts(node).names.isdisjoint(self.vocabulary.stock)
