@@ -147,11 +147,13 @@ def test_functions_in_step_share_their_batches_and_pass_on_errors():
 
 @pytest.mark.slow
 def test_every_verb_agrees_between_the_modes():
+    """Apart from NUTS, whose chains magnify rounding."""
+
     def everything():
         fit = jw.fit(conjugate.model(K=BOUNDED), starts=4)
-        posterior = jw.sample(fit.model, draws=400, min_ess=400, warmup=100)
+        posterior = jw.sample(fit.model, method="sir", min_ess=2000, draws=500)
         results = [
-            *(fit, posterior, jw.sample(fit.model, method="sir", min_ess=2000, draws=500)),
+            *(fit, posterior),
             *(jw.profile(fit, "K"), jw.profile(fit, "msy"), jw.project(posterior, catch=[0, 30])),
             jw.bounds(fit, "K", replicates=200, at=[700, 900, 1100]),
             jw.coverage(fit, "K", truth=1000, trials=20, replicates=40),
@@ -194,6 +196,13 @@ def test_a_thousand_short_chains_draw_the_posterior_also_at_a_limit(floor, monke
     assert_quantiles(posterior, "K", lambda K: truth.cdf(np.log(K)))
     assert stats.kstest(np.log(posterior.draws["K"][:, 0]), truth.cdf).pvalue > 0.001
     assert len(posterior.plot("chains").axes[0].lines) == 16
+
+
+@pytest.mark.slow
+def test_four_chains_draw_the_posterior_side_by_side():
+    with jw.batching("vector", width=4):
+        posterior = jw.sample(conjugate.model())
+    assert_quantiles(posterior, "K", lambda K: stats.norm(*conjugate.posterior_of_log_K()).cdf(np.log(K)))
 
 
 def autoregressive(rng, start, rho, length):

@@ -32,7 +32,7 @@ def edited(folder, *changes, study="simple"):
         ("study.toml", 'K = "K"', 'K = "KK"', "dynamics.K: there is no parameter 'KK'"),
         ("study.toml", "msyl = 0.6", "msyl = 60", "dynamics.msyl: this must be"),
         ("study.toml", "[0, 0.118]", "[0.118, 0]", "parameters.r: the lower bound"),
-        ("study.toml", "[1000,", "[-1000,", "dynamics.K must be above 0"),
+        ("study.toml", '"log-uniform", bounds = [1000,', '"uniform", bounds = [-1000,', "dynamics.K must be above 0"),
         ("study.toml", "[1950, 2025]", "[1950, 19025]", "limit of 5,000 years"),
         ("study.toml", "[1950, 2025]", "[1960, 2025]", "catches.csv, row 2: year 1950 is outside"),
         ("study.toml", '"abundance", year = 2025', '"abundance", year = 2052', "derived.N_2025.year: 2052 is outside"),

@@ -208,7 +208,7 @@ def test_stewarts_gray_whales_have_the_density_of_the_model_in_numpyro(load):
             "human": effects[56:],
         }
         theirs = log_density(stewart_in_numpyro, (), {}, point)[0]
-        assert ours + dist.Normal().log_prob(effects).sum() == pytest.approx(theirs, rel=1e-9)
+        assert ours + dist.Normal().log_prob(effects).sum() == pytest.approx(float(theirs), rel=1e-9)
 
 
 @pytest.mark.long
