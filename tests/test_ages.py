@@ -116,3 +116,8 @@ def test_a_catch_of_more_calves_than_there_are_is_a_crash():
 def test_mistakes_are_named(dynamics, clue):
     with pytest.raises(jw.InputError, match=clue):
         build(dynamics=dynamics, catches={})
+
+
+def test_areas_that_are_alike_share_one_life_table():
+    """One for each area halves the speed of a gradient."""
+    assert not jw.load("egi-fin")._assessment.dynamics.differs_by_area

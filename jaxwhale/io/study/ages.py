@@ -18,6 +18,7 @@ from jaxwhale.io.study.fields import ALL, Reading, Section, exactly_one, for_eac
 from jaxwhale.io.study.language import stock_names
 from jaxwhale.io.study.vocabulary import Vocabulary
 from jaxwhale.limits import MAX_AGE
+from jaxwhale.numerics.expressions import Expression
 
 _PLACE = "dynamics"
 _SHAPES = ("knife-edge", "ramp")
@@ -128,10 +129,11 @@ class AgeStructuredSection(DynamicsSection):
             raise reading.error(f"{_PLACE}.movement", cause)
         kept = (self.plus_group or 0) * vocabulary.used.aged
         settings = [*vars(biology).values(), *(biology.selectivities or ()), *(s for _, pair in fleets for s in pair)]
+        stated = [setting for setting in settings if isinstance(setting, Expression)]  # a word may name a component
         return replace(
             dynamics,
             biology=replace(biology, ages=biology.ages._replace(kept=kept, selective=selective)),
-            differs_by_area=len(self.areas) > 1 and "area" in vocabulary.of(settings).axes,
+            differs_by_area=len(self.areas) > 1 and "area" in vocabulary.of(stated).axes,
         )
 
     def _links(self, reading: Reading) -> tuple[Link, ...]:
