@@ -134,7 +134,8 @@ def curve_table(scenario: Scenario, draws: Description, level: float | None) -> 
 
 def _error_bars(observed: np.ndarray, log_sds: np.ndarray, sds: np.ndarray) -> dict[str, np.ndarray]:
     """NaN unless the errors are normal or lognormal."""
-    factor, width = np.exp(1.96 * np.minimum(np.median(log_sds, axis=0), 50)), 1.96 * np.median(sds, axis=0)
+    log_sd, sd = (draws[0] if len(draws) == 1 else np.median(draws, axis=0) for draws in (log_sds, sds))
+    factor, width = np.exp(1.96 * np.minimum(log_sd, 50)), 1.96 * sd
     lower, upper = np.fmin(observed / factor, observed - width), np.fmax(observed * factor, observed + width)
     return {"observed_lower": lower, "observed_upper": upper}
 

@@ -53,6 +53,12 @@ def outline(scenario: Scenario) -> dict[str, Any]:
 
 def digest(scenario: Scenario) -> str:
     """With a user's functions it changes with the version of JAX."""
+    if "digest" not in scenario.remembered:  # it would cost a warm fit a tenth of its time
+        scenario.remembered["digest"] = _digest(scenario)
+    return scenario.remembered["digest"]
+
+
+def _digest(scenario: Scenario) -> str:
     decisive = {key: section for key, section in outline(scenario).items() if key != "derived"}
     settings = jax.tree.leaves([scenario.recipe.settings.get(key) for key in ("dynamics", "observations")])
     functions = [repr(leaf) for leaf in settings if isinstance(leaf, Frozen)]

@@ -1,6 +1,6 @@
 """One scenario of a study, read and checked. Inside the package, this stands for the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jaxwhale.advice.projection import Plan
 from jaxwhale.io.study.parameters import Free
@@ -25,6 +25,7 @@ class Scenario:
     components: tuple[str, ...]  # of abundance
     warnings: tuple[str, ...]
     understood: tuple[str, ...]
+    remembered: dict[str, str] = field(default_factory=dict, init=False, compare=False, repr=False)
 
     @property
     def years(self) -> range:
