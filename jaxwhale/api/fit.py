@@ -26,7 +26,6 @@ from jaxwhale.inference.model_weights import corrected_aic
 from jaxwhale.limits import MAX_STARTS, require_count, require_seed
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.priors import FLAT
-from jaxwhale.model.random_effects import PROCESS_ERROR
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -117,7 +116,7 @@ def fit_quietly(
     if posterior_mode:
         components["priors"] = -float(description.log_prior)
     if assessment.effect_count:
-        plain = [random.name for random in assessment.randoms] == [PROCESS_ERROR]
+        plain = assessment.only_process_error
         components["process_error" if plain else "random_effects"] = nll - sum(components.values())
     count, rows = parameter_count(assessment, optimum.theta), sum(len(o.years) for o in assessment.observations)
     aic = np.nan if posterior_mode else 2 * nll + 2 * count

@@ -217,13 +217,13 @@ class Assessment:
         values = self.closed_forms(values, fitted) | dict(values)
         keys = jax.random.split(key, (len(self.observations), 2))
         sampled = {i: o for i, o in enumerate(self.observations) if isinstance(o, SexRatio)}
-        generators = {i: o.generator(keys[i, 0], self.conditions(values, effects)) for i, o in sampled.items()}
+        scope = self.conditions(values, effects)
+        generators = {i: o.generator(keys[i, 0], scope) for i, o in sampled.items()}
 
         def feedback(position: Array, abundance: dict[str, Array]) -> tuple[Array, dict[int, Array]]:
             drawn = {i: generator(position, abundance) for i, generator in generators.items()}
             return jnp.asarray(sum(catch for catch, _ in drawn.values())), {i: drawn[i][1] for i in drawn}
 
-        scope = self.conditions(values, effects)
         truth, females = self._run(scope, self.removals(scope, sampled=False), feedback if sampled else None)
         data = tuple(
             sampled[i].subsample(keys[i, 1], females[i])
@@ -232,6 +232,11 @@ class Assessment:
             for i, o in enumerate(self.observations)
         )
         return data, truth.shortfall > 0
+
+    @property
+    def only_process_error(self) -> bool:
+        """Whether that is its one random effect."""
+        return [random.name for random in self.randoms] == [PROCESS_ERROR]
 
     @property
     def rows(self) -> Rows:

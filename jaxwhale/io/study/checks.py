@@ -14,7 +14,6 @@ from jaxwhale.io.study.sources import Context
 from jaxwhale.limits import MAX_RANDOM_EFFECTS
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.catches import CatchSeries
-from jaxwhale.model.random_effects import PROCESS_ERROR
 from jaxwhale.observations.abundance import Abundance
 from jaxwhale.observations.base import Observation
 
@@ -74,7 +73,7 @@ def check_references(study: StudySection, names: list[str], closed_forms: list[s
 def check_random_effects(model: Assessment, reading: Reading) -> None:
     if not model.randoms:
         return
-    plain = [random.name for random in model.randoms] == [PROCESS_ERROR]
+    plain = model.only_process_error
     place, what = ("process_error", "process error") if plain else ("random", "random effects")
     if model.effect_count > MAX_RANDOM_EFFECTS:
         cause = f"there are {model.effect_count:,} yearly values, and the limit is {MAX_RANDOM_EFFECTS:,}."
