@@ -18,9 +18,9 @@ _PREDICTIVE_DRAWS = 500
 
 
 def residuals(model: Assessment, estimate: Estimate) -> pd.DataFrame:
+    tested = estimate.description._replace(residuals=estimate.sensitivity.one_step or estimate.description.residuals)
     rows = [
-        (s.observation, s.label, len(s.years), *size_test(s), *runs_test(s.residuals))
-        for s in series_of(model, estimate.description)
+        (s.observation, s.label, len(s.years), *size_test(s), *runs_test(s.residuals)) for s in series_of(model, tested)
     ]
     return pd.DataFrame(rows, columns=["observation", "series", "rows", "rms", "size_p", "runs", "runs_p"])
 

@@ -106,7 +106,7 @@ def fit_quietly(
     scenario = scenario_of(model)
     assessment = replace(scenario.assessment, with_priors=True) if posterior_mode else scenario.assessment
     estimate, optima = best_estimate(assessment, _first_start(model, {}) if first is None else first, starts, seed)
-    optimum, description, _, uncertainty = estimate
+    optimum, description, sensitivity, uncertainty = estimate
     valid = is_valid(estimate)
     nll = float(optimum.nll) if valid else np.inf
     components = {
@@ -134,13 +134,13 @@ def fit_quietly(
         weak=named(assessment, uncertainty.weak),
         covariance=uncertainty.covariance,
         starts=optima_table(optima),
-        abundance=frames.abundance_table(scenario, one_draw, None),
+        abundance=frames.abundance_table(scenario, one_draw, None, estimate),
         catches=frames.catch_table(scenario, one_draw),
-        fitted=frames.fitted_table(scenario, one_draw, None),
+        fitted=frames.fitted_table(scenario, one_draw, None, sensitivity.one_step),
         _curves=frames.curve_table(scenario, one_draw, None),
         _optimum=optimum._asdict(),
         _constant=float(description.constant),
-        yearly=frames.yearly_table(scenario, one_draw, None),
+        yearly=frames.yearly_table(scenario, one_draw, None, estimate),
         posterior_mode=posterior_mode,
         **common(model, seed, problems, cautions + on_priors(model, posterior_mode)),
     )

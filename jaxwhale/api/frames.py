@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxwhale.dynamics.base import SEXES
 from jaxwhale.inference.describe import Description
+from jaxwhale.inference.maximum_likelihood import Estimate
 from jaxwhale.io.study.fields import ALL
 from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.numerics.expressions import Expression
@@ -53,26 +54,42 @@ def by_area(scenario: Scenario, numbers: np.ndarray) -> dict[str, np.ndarray]:
     return split | {name: np.sum([split[part] for part in parts], axis=0) for name, parts in sums.items()}
 
 
-def abundance_table(scenario: Scenario, draws: Description, level: float | None) -> pd.DataFrame:
+def _errors(estimate: Estimate | None, kind: str, name: str, areas: np.ndarray) -> dict[str, np.ndarray]:
+    """Of a path's sum over areas, with these weights."""
+    if estimate is None:
+        return {}
+    gradients, covariances = estimate.sensitivity.path_gradients, estimate.sensitivity.path_covariances
+    given = 0.0 if covariances is None else getattr(covariances, kind)[name] @ areas @ areas
+    return {"standard_error": estimate.uncertainty.errors(areas @ getattr(gradients, kind)[name], given)}
+
+
+def abundance_table(
+    scenario: Scenario, draws: Description, level: float | None, estimate: Estimate | None = None
+) -> pd.DataFrame:
+    members = by_area(scenario, np.eye(len(scenario.assessment.dynamics.areas)))
     main = scenario.assessment.dynamics.main_component
     components = sorted((c for c in scenario.components if not c.startswith("recruited_")), key=lambda c: c != main)
     parts = [
         {"component": component, "area": area, "year": np.array(scenario.years)}
         | band(numbers, level, "median" if level else "estimate")
+        | _errors(estimate, "series", component, members[area])
         for component in components
         for area, numbers in by_area(scenario, draws.series[component]).items()
     ]
     return stacked(parts, [])
 
 
-def yearly_table(scenario: Scenario, draws: Description, level: float | None) -> pd.DataFrame:
+def yearly_table(
+    scenario: Scenario, draws: Description, level: float | None, estimate: Estimate | None = None
+) -> pd.DataFrame:
     """Random effects, in standard deviations, and the formulas that change with the year."""
     areas = scenario.assessment.dynamics.areas
     parts = [
         {"name": name, "area": areas[i] if by_area else ALL, "year": np.array(scenario.years)}
         | band(draws.yearly[name][..., i], level, "median" if level else "estimate")
+        | _errors(estimate, "yearly", name, alone)
         for name, by_area in scenario.assessment.yearly
-        for i in range(draws.yearly[name].shape[-1])
+        for i, alone in enumerate(np.eye(draws.yearly[name].shape[-1]))
     ]
     return stacked(parts, []) if parts else pd.DataFrame()
 
@@ -88,7 +105,9 @@ def catch_table(scenario: Scenario, draws: Description) -> pd.DataFrame:
     return stacked(parts, [])
 
 
-def fitted_table(scenario: Scenario, draws: Description, level: float | None) -> pd.DataFrame:
+def fitted_table(
+    scenario: Scenario, draws: Description, level: float | None, one_step: tuple[np.ndarray, ...] = ()
+) -> pd.DataFrame:
     parts = [
         {
             "observation": o.name,
@@ -98,6 +117,7 @@ def fitted_table(scenario: Scenario, draws: Description, level: float | None) ->
             **band(draws.predicted[i], level, "predicted"),
             "residual": np.median(draws.residuals[i], axis=0),
         }
+        | ({"one_step_residual": one_step[i]} if one_step else {})
         for i, o in enumerate(scenario.assessment.observations)
     ]
     return stacked(parts, ["observation", "series", "year", "observed", "predicted", "residual"])

@@ -19,7 +19,7 @@ from jaxwhale.api.display import as_html
 from jaxwhale.errors import InputError, UntrustedWarning, suggestion
 from jaxwhale.inference import simulation
 from jaxwhale.inference.local_fits import Start, fits_of
-from jaxwhale.inference.marginal import marginal
+from jaxwhale.inference.marginal import marginal, marginal_nll
 from jaxwhale.io.catalogue import STUDY_FILE, locate, read_toml
 from jaxwhale.io.study.assemble import assemble
 from jaxwhale.io.study.merging import check_format, scenario_names, scenario_settings
@@ -29,7 +29,8 @@ from jaxwhale.io.study.sources import Files
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.compiling import as_one_kernel
 
-_marginal = jax.jit(marginal)
+_nll = jax.jit(marginal_nll)
+_series = jax.jit(lambda assessment, theta: marginal(assessment, theta).evaluation.trajectory.series)
 _optimise = jax.jit(lambda fits, start: fits.one(start))
 _quantities = jax.jit(lambda assessment, theta: assessment.quantities(marginal(assessment, theta).evaluation))
 
@@ -83,7 +84,7 @@ class Model:
 
     def nll(self, values: Mapping[str, Any] | Any) -> Array:
         """The negative log-likelihood; 1e9 or more where the catches crash the stock."""
-        return _marginal(self._assessment, self._vector(values)).nll
+        return _nll(self._assessment, self._vector(values))
 
     def nll_and_gradient(self, values: Mapping[str, float] | Any) -> tuple[float, np.ndarray]:
         """Both in NumPy, for an outside optimiser or sampler. Under jit or vmap, differentiate `nll` instead."""
@@ -96,7 +97,7 @@ class Model:
 
     def abundance(self, values: Mapping[str, Any] | Any) -> dict[str, Array]:
         """Numbers [year, area] of each component at the start of the year."""
-        series = _marginal(self._assessment, self._vector(values)).evaluation.trajectory.series
+        series = _series(self._assessment, self._vector(values))
         return {name: series[name] for name in self._scenario.components}
 
     def simulate(self, values: Mapping[str, Any] | Any, key: Array) -> dict[str, Array]:

@@ -151,6 +151,10 @@ class Dynamics:
         """Apply a year's process error: one factor, or one for each area."""
         return jax.tree.map(lambda numbers: numbers * factor, state)
 
+    def rescaled(self, state: Any, change: Callable[[Array], Array]) -> Any:
+        """With `change` applied to the parts that are numbers of whales, and so are never negative."""
+        return jax.tree.map(change, state)
+
     def reference_points(self, rates: Any) -> dict[str, Array]:
         """Equilibrium quantities, [area] each. `msy` adds up over areas; the others are rates or levels."""
         return {}

@@ -154,10 +154,10 @@ class Equations(Dynamics):
         return {name: state[name] for name in self.aged_names}
 
     def perturb(self, state: Numbers, factor: Array) -> Numbers:
-        def scaled(numbers: Array) -> Array:
-            return (numbers.T * factor).T
+        return self.rescaled(state, lambda numbers: (numbers.T * factor).T)
 
-        return {one.name: scaled(state[one.name]) if one.whales else state[one.name] for one in self.states}
+    def rescaled(self, state: Numbers, change: Callable[[Array], Array]) -> Numbers:
+        return {one.name: change(state[one.name]) if one.whales else state[one.name] for one in self.states}
 
     def reference_points(self, rates: Rates) -> dict[str, Array]:
         return maximum_yield(self._balance(rates), self.catch_shares)

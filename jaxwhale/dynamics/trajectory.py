@@ -27,6 +27,7 @@ class Trajectory:
     inputs: dict[str, Field]  # covariates and random effects
     notes: dict[str, Note]  # on the settings of the dynamics and the catches
     lost: Array | None = None  # the part of them that multipliers add, in the model's years
+    marks: dict[str, Array] | None = None  # [year, ...] at large, by observation, where a state has carried them
 
     @property
     def catches(self) -> Array:
@@ -105,13 +106,21 @@ Feedback = Callable[[Array, dict[str, Array]], tuple[Array, Any]]
 
 
 def run(
-    dynamics: Dynamics, scope: Scope, catches: Catch, shocks: Array | None = None, feedback: Feedback | None = None
+    dynamics: Dynamics,
+    scope: Scope,
+    catches: Catch,
+    shocks: Array | None = None,
+    feedback: Feedback | None = None,
+    states: Any = None,
 ) -> tuple[Trajectory, Any]:
-    """Run one step for each year of `catches`. `shocks` [year] are log process errors on the following year."""
+    """Run one step for each year of `catches`. `shocks` [year] are log process errors on the following year.
+
+    With `states`, each year starts from its own.
+    """
     first_year, positions = scope.language.first_year, jnp.arange(len(catches.total))
     reference, yearly = dynamics.rates(scope.reference), None
     if dynamics.varying:
-        yearly = _yearly_rates(dynamics, scope, first_year + positions)
+        yearly = yearly_rates(dynamics, scope, first_year + positions)
 
     def advance(state: Any, year: tuple[Array, Any, Catch, Array | None]) -> tuple[Any, Any]:
         position, own, catch, shock = year
@@ -125,8 +134,13 @@ def run(
         following = step.state if shock is None else dynamics.perturb(step.state, jnp.exp(shock))
         return following, (state, abundance | step.flows, step.uncaught, more, record)
 
-    first = dynamics.start(jax.tree.map(lambda rates: rates[0], yearly) if dynamics.varying else reference, reference)
-    _, (states, series, uncaught, drawn, records) = lax.scan(advance, first, (positions, yearly, catches, shocks))
+    years = positions, yearly, catches, shocks
+    ends = (
+        lax.scan(advance, first_state(dynamics, yearly, reference), years)
+        if states is None
+        else jax.vmap(advance)(states, years)
+    )
+    states, series, uncaught, drawn, records = ends[1]
     trajectory = Trajectory(
         first_year=first_year,
         dynamics=dynamics,
@@ -143,7 +157,11 @@ def run(
     return trajectory, records
 
 
-def _yearly_rates(dynamics: Dynamics, scope: Scope, years: Array) -> Any:
+def first_state(dynamics: Dynamics, yearly: Any, reference: Any) -> Any:
+    return dynamics.start(jax.tree.map(lambda rates: rates[0], yearly) if dynamics.varying else reference, reference)
+
+
+def yearly_rates(dynamics: Dynamics, scope: Scope, years: Array) -> Any:
     def of_year(year: Array) -> tuple[Any, dict[str, Note]]:
         now = scope.at(year=year, notes={})
         return dynamics.rates(now), packed(now.notes)

@@ -1,5 +1,6 @@
 """Females and males without ages, with constant, density-regulated or inertial births."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -112,6 +113,9 @@ class TwoSex(Dynamics):
     def perturb(self, state: State, factor: Array) -> State:
         factor = factor.reshape(())
         return State(state.female * factor, state.male * factor, state.momentum)
+
+    def rescaled(self, state: State, change: Callable[[Array], Array]) -> State:
+        return State(change(state.female), change(state.male), state.momentum)
 
     def reference_points(self, rates: Rates) -> dict[str, Array]:
         if self.births == "inertia":

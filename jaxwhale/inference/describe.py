@@ -1,17 +1,14 @@
 """Everything worth reporting at a point of the parameter space."""
 
-from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jaxwhale.inference.marginal import evaluate_inner, marginal
-from jaxwhale.model.assessment import Assessment, Evaluation, Rows
-from jaxwhale.numerics.batches import run_batch, run_each
+from jaxwhale.model.assessment import Assessment, Evaluation
+from jaxwhale.numerics.batches import run_batch
 from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.pytree import pytree
 from jaxwhale.numerics.rows import join, take
@@ -41,14 +38,7 @@ class Description(NamedTuple):
     yearly: dict[str, np.ndarray]  # [year, area]: random effects and formulas
 
 
-class Sensitivity(NamedTuple):
-    nll: np.ndarray
-    effects: np.ndarray
-    gradients: dict[str, np.ndarray]  # of each quantity in the free parameters
-    effect_variances: dict[str, np.ndarray]  # what the random effects add to each quantity's variance
-
-
-def _describe(model: Assessment, evaluation: Evaluation) -> Description:
+def describe(model: Assessment, evaluation: Evaluation) -> Description:
     values, trajectory = evaluation.values, evaluation.trajectory
     noises = [(o.scatter(trajectory, values), o.observed) for o in model.observations]
     return Description._make(
@@ -72,51 +62,17 @@ def _describe(model: Assessment, evaluation: Evaluation) -> Description:
             model.log_prior(jnp.array([values[name] for name in model.parameters.free]))
             if model.with_priors
             else jnp.zeros(()),
-            _yearly(model, trajectory.scope(values)),
+            yearly_values(model, trajectory.scope(values)),
         )
     )
 
 
-def _yearly(model: Assessment, scope: Scope) -> dict[str, Array]:
+def yearly_values(model: Assessment, scope: Scope) -> dict[str, Array]:
     years = scope.in_years(np.arange(model.first_year, model.last_year + 1))
     return {
         name: (years.along("area")[name] + np.zeros((len(model.dynamics.areas) if by_area else 1, model.year_count))).T
         for name, by_area in model.yearly
     }
-
-
-def _describe_estimate(model: Assessment, theta: Array) -> tuple[Description, Sensitivity]:
-    def quantities(theta: Array) -> tuple[Array, tuple]:
-        found = marginal(model, theta)
-        description = _describe(model, found.evaluation)
-        stacked = jnp.array([description.quantities[name] for name in sorted(description.quantities)])
-        return stacked, (description, found.nll, found.inner, found.factor)
-
-    jacobian, (description, nll, inner, factor) = jax.jacfwd(quantities, has_aux=True)(theta)
-    names = sorted(description.quantities)
-    variances = dict.fromkeys(names, jnp.zeros(()))
-    if model.effect_count and names:
-        slopes = jax.jacfwd(lambda inner: model.quantities(evaluate_inner(model, theta, inner)[0]))(inner)
-        spread = solve_triangular(factor, jnp.stack([slopes[name] for name in names], 1), lower=True)
-        variances = dict(zip(names, (spread**2).sum(0), strict=True))
-    effects = inner[: model.effect_count]
-    return description, Sensitivity._make((nll, effects, dict(zip(names, jacobian, strict=True)), variances))
-
-
-@pytree
-class _Estimates(Job):
-    chunk: ClassVar[int] = 1
-    optimisation: ClassVar[int] = 0
-
-    model: Assessment  # without its rows
-
-    def one(self, item: tuple[Rows, Array]) -> tuple[Description, Sensitivity]:
-        return _describe_estimate(self.model.with_rows(item[0]), item[1])
-
-
-def describe_estimates(model: Assessment, thetas: Iterable[np.ndarray]) -> list[tuple[Description, Sensitivity]]:
-    rows = jax.device_get(model.rows)
-    return run_each(_Estimates(model=model.with_rows(None)), ((rows, theta) for theta in thetas))
 
 
 @pytree
@@ -129,7 +85,7 @@ class _Draws(Job):
         values = dict(evaluation.values)
         for observation in self.model.observations:
             values |= observation.draw_closed_forms(evaluation.trajectory, evaluation.values, luck)
-        return _describe(self.model, evaluation._replace(values=values))
+        return describe(self.model, evaluation._replace(values=values))
 
 
 def _with_luck(model: Assessment, thetas: np.ndarray, effects: np.ndarray, seed: int) -> tuple:

@@ -24,7 +24,7 @@ def named(model: Assessment, flags: np.ndarray) -> tuple[str, ...]:
 
 def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> tuple[list[str], list[str]]:
     """Problems and cautions."""
-    optimum, description, _, uncertainty = estimate
+    optimum, description, sensitivity, uncertainty = estimate
     weak, at_bound = named(model, uncertainty.weak), named(model, uncertainty.at_bound)
     if not is_valid(estimate):
         broken = [name for name, margin in description.margins.items() if margin < -LIMIT_TOLERANCE]
@@ -33,6 +33,8 @@ def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> t
             Status.NO_SOLUTION: "The backwards method has no solution",
             Status.BEYOND_LIMIT: f"A limit is broken ({'; '.join(broken)})",
         }.get(Status(int(description.status)), "The likelihood cannot be computed")
+        if sensitivity.nll is not None and description.status == Status.VALID:
+            cause = "The random effects have no mode"
         where = "at the best point found" if len(optimum.theta) else "at these values"
         return [
             f"{cause} {where}. This is no valid fit. Check the bounds, the fixed values and the units of the catch."
@@ -45,6 +47,17 @@ def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> t
     elif weak:
         problems.append(
             f"The Hessian is singular: the data do not determine {', '.join(weak)}. Fix some, or use priors."
+        )
+    if sensitivity.nll is not None and not abs(sensitivity.nll - optimum.nll) < SAME_NLL:
+        again = f"gives an NLL of {sensitivity.nll:.3f}" if np.isfinite(sensitivity.nll) else "finds none"
+        problems.append(
+            f"The random effects have no one clear mode: a fresh search at the estimate {again}. The Laplace "
+            "approximation does not suit this model. Sample the posterior instead."
+        )
+    if model.staging.coupling:
+        cautions.append(
+            f"The {model.effect_count:,} random effects are integrated all at once, which takes time with the cube of "
+            f"their number, because {model.staging.coupling}."
         )
     if at_bound:
         cautions.append(f"On a bound: {', '.join(at_bound)}. The other standard errors take this as fixed.")

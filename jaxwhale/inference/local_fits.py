@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.inference.marginal import displaced, marginal
-from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment, Evaluation, Rows
+from jaxwhale.inference.marginal import Guess, held_apart, integrated, locate, marginal
+from jaxwhale.inference.modes import Hold
+from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment, Evaluation, Rows, evaluated
+from jaxwhale.model.stages import Outcome, stages_of
 from jaxwhale.numerics.batches import run_each
 from jaxwhale.numerics.jobs import Job, Search
 from jaxwhale.numerics.optimiser import Minimisation
-from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.pytree import pytree, select, static
 
 _NEAR_CRASH = 0.02  # the share of the whales left by a catch, below which the barrier acts
+_FAR_WORSE = 10.0  # in the NLL
 
 Pin = tuple[int, float]  # holds the free parameter at that position at that value
 
@@ -41,9 +44,17 @@ class Start(NamedTuple):
     barrier: Any = None
 
 
+class _Memory(NamedTuple):
+    """The latest mode of the random effects that was not far worse than the one before."""
+
+    guess: Guess
+    nll: Array
+
+
 class Fitting(NamedTuple):
     start: Start
     minimisation: Minimisation
+    memory: _Memory | None
 
 
 @pytree
@@ -55,11 +66,15 @@ class LocalFits(Search):
     held: str | None = static(default=None)  # a quantity that is derived or solved for
 
     def begin(self, item: Start) -> Fitting:
-        _, inequalities, equalities = jax.eval_shape(self.objective, item, self._box(item)[0])
-        return self.restart(item, jnp.arange(inequalities.size + equalities.size) >= inequalities.size)
+        model = self.model.with_rows(item.rows)
+        margins = jax.eval_shape(lambda: evaluated(model, item.theta, jnp.zeros(model.effect_count)).margin_vector)
+        return self.restart(item, jnp.arange(margins.size + (item.goal is not None)) >= margins.size)
 
     def restart(self, start: Start, is_equality: Array) -> Fitting:
-        return Fitting(start, Minimisation.start(*self._box(start), jnp.asarray(start.search), is_equality))
+        box, memory = map(self.model.parameters.to_search, (start.theta, start.lower, start.upper)), None
+        if self.model.effect_count:
+            memory = _Memory(Guess.none(stages_of(self.model, start.theta)), jnp.array(jnp.inf))
+        return Fitting(start, Minimisation.start(*box, jnp.asarray(start.search), is_equality), memory)
 
     def going(self, state: Fitting) -> Array:
         return state.minimisation.going
@@ -68,47 +83,55 @@ class LocalFits(Search):
         return state.minimisation.probing
 
     def probe(self, state: Fitting, prepared: None) -> Fitting:
-        return state._replace(minimisation=state.minimisation.probe(lambda x: self.objective(state.start, x)))
+        minimisation, memory = state.minimisation.probe(lambda x: self._objective(state, x))
+        return Fitting(state.start, minimisation, memory)
 
     def decide(self, state: Fitting, prepared: None) -> Fitting:
         return state._replace(minimisation=state.minimisation.decide())
 
     def finish(self, state: Fitting) -> Optimum:
-        (start, search), count = state, len(self.model.parameters.free)
-        end, x = search.solution, search.solution.x[:count]
-        inside = jnp.where(x >= search.upper[:count], start.upper, self.model.parameters.from_search(x))
-        theta = jnp.where(x <= search.lower[:count], start.lower, inside)
+        start, search, end = state.start, state.minimisation, state.minimisation.solution
+        inside = jnp.where(end.x >= search.upper, start.upper, self.model.parameters.from_search(end.x))
+        theta = jnp.where(end.x <= search.lower, start.lower, inside)
         feasible = (end.value < CRASH_NLL / 2) & (end.violation < LIMIT_TOLERANCE)
-        hessian = end.hessian[:count, :count]
-        return Optimum._make((theta, end.value, end.converged & feasible, feasible, hessian, end.gradients))
+        return Optimum._make((theta, end.value, end.converged & feasible, feasible, end.hessian, end.gradients))
 
-    def objective(self, start: Start, x: Array) -> tuple[Array, Array, Array]:
-        model, count = self.model.with_rows(start.rows), len(start.theta)
-        theta = model.parameters.from_search(x[:count])
-        found = marginal(model, theta)
-        if self._moves_effects:
-            found = displaced(model, theta, found, self._held_value, x[count])
-        nll, evaluation, goal = found.nll, found.evaluation, start.goal
+    def _objective(self, state: Fitting, x: Array) -> tuple[Array, Array, _Memory | None]:
+        start, memory, misses = state.start, state.memory, []
+        model, theta = self.model.with_rows(start.rows), self.model.parameters.from_search(x)
+        if memory is None:
+            evaluation = evaluated(model, theta, jnp.zeros(0))
+            nll = evaluation.nll
+            if start.goal is not None:
+                misses = [(self._held_value(evaluation) - start.goal[0]) / start.goal[1]]
+        else:
+            stages = stages_of(model, theta)
+            located = locate(stages, memory.guess)
+            nll, evaluation = integrated(stages, theta, located)
+            memory = select(located.mode.found & (nll < memory.nll + _FAR_WORSE), _Memory(located.guess, nll), memory)
+            if start.goal is not None:
+                rise, miss = held_apart(stages, located, self._hold(start.goal, state.minimisation))
+                nll, misses = nll + rise, [miss]
+        if model.with_priors:
+            nll -= model.log_prior(theta)
         if start.barrier is not None:
             closeness = jnp.log(_NEAR_CRASH / jnp.clip(evaluation.trajectory.escapement, 1e-12, _NEAR_CRASH))
             nll += start.barrier * (closeness**2).sum()
-        equalities = jnp.zeros(0) if goal is None else ((self._held_value(evaluation) - goal[0]) / goal[1])[None]
-        return nll, evaluation.margin_vector, equalities
+        return nll, jnp.concatenate([evaluation.margin_vector, jnp.array(misses, float)]), memory
 
-    @property
-    def _moves_effects(self) -> bool:
-        """One more coordinate then says how far."""
-        return self.held is not None and self.model.effect_count > 0
+    def _hold(self, goal: Array, search: Minimisation) -> Hold:
+        """The effects minimise the very merit that the parameters do, so its gradient needs none of theirs."""
+        value, scale = goal
 
-    def _box(self, start: Start) -> tuple[Array, Array, Array]:
-        x, lower, upper = map(self.model.parameters.to_search, (start.theta, start.lower, start.upper))
-        if self._moves_effects:
-            return jnp.append(x, 0.0), jnp.append(lower, -jnp.inf), jnp.append(upper, jnp.inf)
-        return x, lower, upper
+        def miss(outcome: Outcome) -> Array:
+            # Nearly logarithmic, as the states are: a product or a ratio of abundances then has little curvature.
+            reached = self._held_value(outcome)
+            return (jnp.arcsinh(reached / scale) - jnp.arcsinh(value / scale)) * jnp.hypot(value / scale, 1)
 
-    def _held_value(self, evaluation: Evaluation) -> Array:
-        name = str(self.held)
-        return self.model.with_derived(evaluation.values, evaluation.trajectory, {name})[name]
+        return Hold(miss, search.multipliers[-1], search.stiffness)
+
+    def _held_value(self, found: Evaluation | Outcome) -> Array:
+        return self.model.with_derived(found.values, found.trajectory, {str(self.held)})[str(self.held)]
 
 
 @pytree
@@ -118,8 +141,8 @@ class _NothingToFit(Job):
     model: Assessment
 
     def one(self, item: Start) -> Optimum:
-        nll, margins, _ = LocalFits(model=self.model).objective(item, item.theta)
-        feasible = (nll < CRASH_NLL / 2) & (margins >= -LIMIT_TOLERANCE).all()
+        nll, evaluation = marginal(self.model.with_rows(item.rows), item.theta)
+        feasible = (nll < CRASH_NLL / 2) & (evaluation.margin_vector >= -LIMIT_TOLERANCE).all()
         return Optimum._make((item.theta, nll, feasible, feasible, jnp.zeros((0, 0)), jnp.array(0)))
 
 

@@ -1,91 +1,194 @@
-"""The likelihood of the parameters alone: random effects are integrated out by the Laplace approximation."""
+"""The likelihood of the parameters alone: random effects are integrated out by the Laplace approximation.
 
-from collections.abc import Callable
+The mode is found without derivatives. One more Newton step, with the factor frozen, then carries its implicit gradient.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxwhale.inference.modes import (
+    Hold,
+    Mode,
+    Point,
+    Slopes,
+    expansion_at,
+    find_mode,
+    first_guess,
+    lagrangian,
+    no_mode,
+    outcome_of,
+    slopes_at,
+)
 from jaxwhale.model.assessment import CRASH_NLL, Assessment, Evaluation
-from jaxwhale.numerics.newton import newton_minimum
+from jaxwhale.model.stages import Stages, stages_of
+from jaxwhale.numerics.jobs import strongly_typed
+from jaxwhale.numerics.riccati import product
 
-_TETHER = 1e-10  # keeps the q of a series that is wholly held out from being undetermined
+_SETTLED_QS, _MOST_SEARCHES = 1e-18, 30  # the squared change, in standard errors
+_DIFFERENCE = 1e-6
+
+
+class Guess(NamedTuple):
+    """Where to look for the mode."""
+
+    point: Point
+    tilt: Array
+    usable: Array
+
+    @classmethod
+    def none(cls, stages: Stages) -> "Guess":
+        point = no_mode(stages).point
+        return cls(point, point.log_qs, jnp.array(False))
+
+
+class Located(NamedTuple):
+    mode: Mode
+    tilt: Array  # the slope of half the log determinant in each log q
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self.mode.point, self.tilt, self.mode.found)
+
+
+class _Looking(NamedTuple):
+    guess: Guess
+    located: Located
+    searches: Array
+    going: Array
+
+
+def locate(stages: Stages, guess: Guess | None = None) -> Located:
+    """From the guess; and afresh if there is none, or it leads nowhere.
+
+    A closed-form q is an ordinary parameter: it minimises the marginal NLL, which holds the log determinant too. So
+    its joint density with the effects is tilted by the slope of that, until the slope no longer changes.
+    """
+    stages = lax.stop_gradient(stages)
+
+    def search(state: _Looking) -> _Looking:
+        guess = state.guess
+        start = lax.cond(guess.usable, lambda: guess.point, lambda: first_guess(stages))
+        tilt = jnp.where(guess.usable, guess.tilt, 0.0)
+        mode = find_mode(stages, start, tilt)
+        following = _tilt(stages, mode)
+        unsettled = (product(mode.factor.root.mT, (following - tilt)[:, None]) ** 2).sum() > _SETTLED_QS
+        going = jnp.where(mode.found, unsettled, guess.usable & (state.searches == 0))
+        going &= state.searches < _MOST_SEARCHES
+        return _Looking(Guess(mode.point, following, mode.found), Located(mode, tilt), state.searches + 1, going)
+
+    guess = guess or Guess.none(stages)
+    first = _Looking(guess, Located(no_mode(stages), guess.tilt), jnp.array(0), jnp.array(True))
+    return lax.while_loop(lambda state: state.going, search, lax.stop_gradient(strongly_typed(first))).located
+
+
+def _tilt(stages: Stages, mode: Mode) -> Array:
+    def following(shift: Array) -> Array:
+        _, steps, costates = (product(columns, shift[:, None])[..., 0] for columns in mode.factor.border)
+        return _determinant_change(stages, mode, jax.tree.map(jnp.add, mode.point, Point(steps, shift, costates)))
+
+    return jax.grad(following)(jnp.zeros_like(mode.point.log_qs)) if len(mode.point.log_qs) else mode.point.log_qs
+
+
+def _determinant_change(stages: Stages, mode: Mode, point: Point) -> Array:
+    """In half the log determinant, to first order: the trace of the covariance times the change in the curvature."""
+    sweep, bends = mode.factor.sweep, expansion_at(stages, point)[1]
+    spread = sweep.covariances()
+    carried = product(sweep.bends, product(sweep.slopes, spread))
+    return (spread * (bends.within - mode.bends.within)).sum() / 2 + (
+        carried * (bends.transitions - sweep.slopes)
+    ).sum()
+
+
+def settled(stages: Stages, located: Located) -> Point:
+    """The mode, with its derivatives in whatever `stages` depend on."""
+    mode, slopes = located.mode, slopes_at(stages, located.mode.point)
+    step = mode.factor.step(Slopes(slopes.u, slopes.log_qs + located.tilt, slopes.gaps), mode.bends.border)
+    return jax.tree.map(jnp.add, mode.point, step.point)
+
+
+def joint_at(stages: Stages, point: Point) -> Array:
+    """At a mode, the derivatives of this are those of the lowest cost."""
+    return lagrangian(stages, point, outcome_of(stages, point.u))[0]
 
 
 class Marginal(NamedTuple):
-    """The inner unknowns are the random effects, then the logarithms of the closed-form q."""
-
     nll: Array
     evaluation: Evaluation
-    inner: Array  # at their mode
-    factor: Array  # Cholesky factor of their precision
 
 
-def evaluate_inner(model: Assessment, theta: Array, inner: Array) -> tuple[Evaluation, Array]:
-    """The model, and the joint negative log density of the data and the effects."""
-    effects, log_qs = inner[: model.effect_count], inner[model.effect_count :]
-    evaluation = model.evaluate(theta, effects, dict(zip(model.closed_form_qs, jnp.exp(log_qs), strict=True)))
-    return evaluation, evaluation.nll + 0.5 * (effects**2).sum()
+def integrated(stages: Stages, theta: Array, located: Located) -> Marginal:
+    """First derivatives are exact. Where there is no mode, the NLL is that of a crash, and leads back as that does."""
+    model, mode = stages.model, located.mode
+
+    def at_the_mode() -> Marginal:
+        point = settled(stages, located)
+        joint = joint_at(stages, mode.point) - (located.tilt * (point.log_qs - mode.point.log_qs)).sum()
+        nll = joint + mode.factor.sweep.half_log_determinant + _determinant_change(stages, mode, point)
+        return strongly_typed(Marginal(nll, stages.evaluate(point.u, stages.held(point.log_qs))))
+
+    def without_effects() -> Marginal:
+        evaluation = model.evaluate(
+            theta, jnp.zeros(model.effect_count), stages.held(jnp.nan_to_num(mode.point.log_qs))
+        )
+        return strongly_typed(Marginal(evaluation.nll + CRASH_NLL, evaluation))
+
+    return lax.cond(mode.found, at_the_mode, without_effects)
+
+
+def held_apart(stages: Stages, located: Located, hold: Hold) -> tuple[Array, Array]:
+    """What it costs to move the effects the cheapest way that `hold` allows, and the miss that is left.
+
+    A profile that left them at their mode would miss their share of a quantity's uncertainty.
+    """
+    frozen, free, level = lax.stop_gradient(stages), located.mode, jnp.zeros_like(located.tilt)
+    if len(level):
+        free = find_mode(frozen, free.point, level)
+    held = find_mode(frozen, free.point, level, hold)
+
+    def rise_and_miss() -> tuple[Array, Array]:
+        return joint_at(stages, held.point) - joint_at(stages, free.point), hold.miss(outcome_of(stages, held.point.u))
+
+    return lax.cond(free.found & held.whole, rise_and_miss, lambda: (jnp.array(CRASH_NLL), jnp.zeros(())))
 
 
 def marginal(model: Assessment, theta: Array) -> Marginal:
-    found = _integrated(model, theta)
-    return found._replace(nll=found.nll - model.log_prior(theta)) if model.with_priors else found
-
-
-def _integrated(model: Assessment, theta: Array) -> Marginal:
-    """First derivatives are exact: the mode carries its implicit gradient.
-
-    A closed-form q is a parameter here, found along with the effects. If it followed them inside the integral, the
-    data would seem to constrain them less than they do, and the likelihood would be too high.
-    """
-    no_effects = jnp.zeros(model.effect_count)
+    """Of the data alone, without priors."""
     if not model.effect_count:
-        evaluation = model.evaluate(theta, no_effects)
-        return Marginal(evaluation.nll, evaluation, no_effects, jnp.zeros((0, 0)))
-    frozen = lax.stop_gradient(theta)
-    origin = jnp.concatenate([no_effects, _log_qs(model, frozen)])
-
-    def joint(inner: Array, theta: Array) -> Array:
-        return evaluate_inner(model, theta, inner)[1] + _TETHER * ((inner - origin)[model.effect_count :] ** 2).sum()
-
-    everywhere = jnp.full_like(origin, jnp.inf)
-    mode = newton_minimum(lambda inner: joint(inner, frozen), origin, -everywhere, everywhere, 1e-13, 200)
-    curvature = jax.hessian(joint)
-    frozen_factor = jnp.linalg.cholesky(curvature(mode.x, frozen))
-    found = mode.converged & jnp.isfinite(frozen_factor).all()
-    frozen_factor = jnp.where(found, frozen_factor, jnp.eye(len(origin)))
-    inner = mode.x - jnp.where(found, cho_solve((frozen_factor, True), jax.grad(joint)(mode.x, theta)), 0.0)
-    factor = jnp.linalg.cholesky(jnp.where(found, curvature(inner, theta), jnp.eye(len(origin))))
-    evaluation, nll = evaluate_inner(model, theta, inner)
-    nll += jnp.log(jnp.diagonal(factor)[: model.effect_count]).sum()
-    return Marginal(jnp.where(found, nll, nll + CRASH_NLL), evaluation, inner, factor)
+        evaluation = model.evaluate(theta, jnp.zeros(0))
+        return Marginal(evaluation.nll, evaluation)
+    stages = stages_of(model, theta)
+    return integrated(stages, theta, locate(stages))
 
 
-def _log_qs(model: Assessment, theta: Array) -> Array:
-    if not model.closed_form_qs:
-        return jnp.zeros(0)
-    evaluation = model.evaluate(theta, jnp.zeros(model.effect_count))
-    closed_forms = model.closed_forms(evaluation.values, evaluation.trajectory)
-    return jnp.log(jnp.stack([closed_forms[name] for name in model.closed_form_qs]))
+def marginal_nll(model: Assessment, theta: Array) -> Array:
+    """It can be differentiated twice. With random effects, the second time is by differences of the gradient."""
+    return _twice_differentiable(model, theta) if model.effect_count else marginal(model, theta).nll
 
 
-def displaced(
-    model: Assessment, theta: Array, mode: Marginal, quantity: Callable[[Evaluation], Array], distance: Array
-) -> Marginal:
-    """With the effects moved `distance` standard errors from their mode, the way that changes `quantity` cheapest.
+@jax.custom_jvp
+def _twice_differentiable(model: Assessment, theta: Array) -> Array:
+    return marginal(model, theta).nll
 
-    A profile that left them at the mode would miss their share of the quantity's uncertainty.
-    """
-    slope = jax.grad(lambda inner: quantity(evaluate_inner(model, theta, inner)[0]))(mode.inner)
-    whitened = solve_triangular(mode.factor, slope, lower=True)
-    variance = (whitened**2).sum()
-    direction = solve_triangular(mode.factor.T, whitened) / jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
-    inner = mode.inner + distance * direction
-    evaluation, joint = evaluate_inner(model, theta, inner)
-    rise = joint - mode.evaluation.nll - 0.5 * (mode.inner[: model.effect_count] ** 2).sum()
-    return mode._replace(
-        nll=mode.nll + jnp.where(variance > 0, rise, distance**2 / 2), evaluation=evaluation, inner=inner
-    )
+
+@jax.custom_jvp
+def _with_gradient(model: Assessment, theta: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda theta: marginal(model, theta).nll)(theta)
+
+
+@_twice_differentiable.defjvp
+def _first_derivative(point: tuple, tangents: tuple) -> tuple[Array, Array]:
+    nll, gradient = _with_gradient(*point)
+    return nll, (gradient * tangents[1]).sum()
+
+
+@_with_gradient.defjvp
+def _second_derivative(point: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    model, theta = point
+    steps = jnp.diag(_DIFFERENCE * jnp.hypot(model.parameters.scale, theta))
+    shifts = jnp.concatenate([jnp.zeros((1, len(theta))), steps, -steps])
+    values, gradients = lax.map(lambda shift: _with_gradient(model, theta + shift), shifts)
+    rows = (gradients[1 : len(theta) + 1] - gradients[len(theta) + 1 :]) / (2 * jnp.diagonal(steps))[:, None]
+    return (values[0], gradients[0]), (gradients[0] @ tangents[1], (rows + rows.T) / 2 @ tangents[1])

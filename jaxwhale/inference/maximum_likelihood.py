@@ -9,8 +9,9 @@ from weakref import WeakSet
 import jax
 import numpy as np
 
-from jaxwhale.inference.describe import Description, Sensitivity, describe_estimates
+from jaxwhale.inference.describe import Description
 from jaxwhale.inference.local_fits import Optimum, best_of, fit_each, fit_from, fits_of, start_at
+from jaxwhale.inference.sensitivity import Sensitivity, describe_estimates
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.batches import portions, run_each, trace_ahead
 from jaxwhale.numerics.optimiser import FLAT
@@ -18,15 +19,37 @@ from jaxwhale.numerics.workers import progress
 
 SAME_NLL = 1e-3
 _CANDIDATES_PER_START = 8
+_NOTABLE_SHARE = 0.02
 _GAPS_FROM_CRASH = np.geomspace(0.001, 0.3, 8)
 _fitted_before: WeakSet[Assessment] = WeakSet()
 
 
 class Uncertainty(NamedTuple):
+    """Arrays are [free], or [free, direction]."""
+
+    at_bound: np.ndarray
+    root: np.ndarray  # of the covariance, without the directions that the data do not determine
+    flat: np.ndarray  # those directions, in the optimiser's coordinates
+    stretch: np.ndarray  # of those coordinates; 0 on a bound
     standard_errors: dict[str, float]  # NaN on a bound, or where the data do not determine the quantity
-    covariance: np.ndarray
-    at_bound: np.ndarray  # [free]
-    weak: np.ndarray
+
+    @property
+    def weak(self) -> np.ndarray:
+        return np.linalg.norm(self.flat, axis=1) > _NOTABLE_SHARE
+
+    @property
+    def covariance(self) -> np.ndarray:
+        known = ~self.at_bound & ~self.weak
+        return np.where(np.outer(known, known), self.root @ self.root.T, np.nan)
+
+    def errors(self, gradients: np.ndarray, more_variance: np.ndarray | float) -> np.ndarray:
+        """By the delta method, for gradients [..., free]."""
+        variance = ((gradients @ self.root) ** 2).sum(-1) + more_variance
+        unknown = (variance == 0) & gradients.any(-1)  # bounds hold it
+        if self.flat.size:
+            slopes = gradients * self.stretch
+            unknown |= np.linalg.norm(slopes @ self.flat, axis=-1) > _NOTABLE_SHARE * np.linalg.norm(slopes, axis=-1)
+        return np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
 
 
 class Estimate(NamedTuple):
@@ -109,27 +132,22 @@ def _uncertainty(model: Assessment, optimum: Optimum, sensitivity: Sensitivity) 
     """Parameters on a bound are taken as fixed there. Flat directions are set aside and named."""
     parameters, theta = model.parameters, optimum.theta
     at_bound = (theta <= np.asarray(parameters.lower)) | (theta >= np.asarray(parameters.upper))
-    weak, covariance = np.zeros(len(theta), bool), np.full((len(theta), len(theta)), np.nan)
+    inner, none = np.flatnonzero(~at_bound), np.zeros((len(theta), 0))
+    stretch = np.hypot(np.asarray(parameters.scale), theta) * ~at_bound
     if not (optimum.feasible and np.isfinite(optimum.hessian).all()):
-        return Uncertainty(dict.fromkeys(sensitivity.gradients, np.nan), covariance, at_bound, weak)
-    inner = np.flatnonzero(~at_bound)
-    curvatures, axes = np.linalg.eigh(optimum.hessian[np.ix_(inner, inner)])
-    flat = curvatures < FLAT + 1e-10 * curvatures.max(initial=0.0)
-    weak[inner] = np.linalg.norm(axes[:, flat], axis=1) > 0.02
-    stretch = np.hypot(np.asarray(parameters.scale), theta)[inner]
-    root = axes[:, ~flat] / np.sqrt(curvatures[~flat])
-    covariance[np.ix_(inner, inner)] = np.outer(stretch, stretch) * (root @ root.T)
-    covariance[weak] = covariance[:, weak] = np.nan
-    errors = {}
-    for name, gradient in sensitivity.gradients.items():
-        slope = gradient[inner] * stretch
-        variance = ((slope @ root) ** 2).sum() + sensitivity.effect_variances[name]
-        undetermined = np.linalg.norm(slope @ axes[:, flat]) > 0.02 * np.linalg.norm(slope)
-        held_by_bounds = variance == 0 and gradient.any()
-        errors[name] = np.nan if undetermined or held_by_bounds else float(np.sqrt(variance))
+        unknown = np.full((len(theta), 1), np.nan)
+        return Uncertainty(at_bound, unknown, none, stretch, dict.fromkeys(sensitivity.gradients, np.nan))
+    curvatures, within = np.linalg.eigh(optimum.hessian[np.ix_(inner, inner)])
+    flat, axes = curvatures < FLAT + 1e-10 * curvatures.max(initial=0.0), np.eye(len(theta))[:, inner] @ within
+    found = Uncertainty(
+        at_bound, stretch[:, None] * axes[:, ~flat] / np.sqrt(curvatures[~flat]), axes[:, flat], stretch, {}
+    )
+    names = list(sensitivity.gradients)
+    gradients = np.reshape([sensitivity.gradients[name] for name in names], (len(names), len(theta)))
+    errors = found.errors(gradients, np.array([sensitivity.effect_variances[name] for name in names]))
     # A closed form has a sampling error of its own, which the free parameters do not carry.
-    errors |= dict.fromkeys(model.closed_form_names, np.nan)
-    return Uncertainty(errors, covariance, at_bound, weak)
+    by_name = dict(zip(names, errors.tolist(), strict=True)) | dict.fromkeys(model.closed_form_names, np.nan)
+    return found._replace(standard_errors=by_name)
 
 
 def parameter_count(model: Assessment, theta: np.ndarray) -> int:

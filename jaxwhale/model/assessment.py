@@ -16,7 +16,7 @@ from jaxwhale.model.backwards import Backwards
 from jaxwhale.model.catches import CatchSeries
 from jaxwhale.model.parameters import Parameters
 from jaxwhale.model.quantities import Quantity, measure
-from jaxwhale.model.random_effects import PROCESS_ERROR, RandomEffect, random_fields
+from jaxwhale.model.random_effects import PROCESS_ERROR, RandomEffect, Staging, random_fields
 from jaxwhale.numerics.expressions import Expression
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.scope import Field, Language, Note, Scope, packed
@@ -103,6 +103,7 @@ class Assessment:
     drivers: tuple[str, ...] = static(default=())  # the free parameters that the trajectory depends on
     yearly: tuple[tuple[str, bool], ...] = static(default=())  # names to report by year, and whether also by area
     with_priors: bool = static(default=False)  # a fit then finds the posterior mode
+    staging: Staging = static(default=Staging())
 
     @property
     def year_count(self) -> int:
@@ -168,10 +169,11 @@ class Assessment:
         scope = Scope(values, self.language, self.covariates)
         return scope.at(fields=self.covariates | random_fields(self.randoms, effects, future, scope))
 
-    def run(self, values: Values, effects: Array, last_year: int | None = None) -> Trajectory:
+    def run(self, values: Values, effects: Array, last_year: int | None = None, states: Any = None) -> Trajectory:
+        """`states` are those of every year, if they are known already."""
         years = self.year_count if last_year is None else last_year - self.first_year + 1
         scope = self.conditions(values, effects)
-        return self.run_catches(scope, jax.tree.map(lambda catches: catches[:years], self.removals(scope)))
+        return self._run(scope, jax.tree.map(lambda catches: catches[:years], self.removals(scope)), None, states)[0]
 
     def run_catches(self, scope: Scope, catches: Catch) -> Trajectory:
         return self._run(scope, catches, None)[0]
@@ -181,6 +183,11 @@ class Assessment:
         total = sum(by_series.values(), jnp.zeros((self.year_count, *self.dynamics.catch_shape)))
         total = sum((o.removals() for o in self.observations if sampled and isinstance(o, SexRatio)), total)
         return Catch(total, {name: by_series[name] for name in self.dynamics.named_catches})
+
+    def lost(self, scope: Scope) -> Array | None:
+        """The part of the removals that multipliers add."""
+        lost = [series.lost(scope) for series in self.catches if series.multipliers]
+        return jnp.asarray(sum(lost)) if lost else None
 
     def log_prior(self, theta: Array) -> Array:
         """The density of the parameters as they are stated. One without a prior counts as flat."""
@@ -265,12 +272,12 @@ class Assessment:
         pairs = zip(self.observations, masks, strict=True)
         return replace(self, observations=tuple(replace(o, used=jax.device_put(mask)) for o, mask in pairs))
 
-    def _run(self, scope: Scope, catches: Catch, feedback: Feedback | None) -> tuple[Trajectory, Any]:
+    def _run(
+        self, scope: Scope, catches: Catch, feedback: Feedback | None, states: Any = None
+    ) -> tuple[Trajectory, Any]:
         dynamics = self.dynamics.knowing(lambda: self.removals(scope.at(notes={})))
-        trajectory, records = run(dynamics, scope, catches, self._shocks(scope, len(catches.total)), feedback)
-        if lost := [series.lost(scope) for series in self.catches if series.multipliers]:
-            trajectory = replace(trajectory, lost=jnp.asarray(sum(lost)))
-        return trajectory, records
+        trajectory, records = run(dynamics, scope, catches, self._shocks(scope, len(catches.total)), feedback, states)
+        return replace(trajectory, lost=self.lost(scope)), records
 
     def _shocks(self, scope: Scope, years: int) -> Array | None:
         """[year], or [year, area]."""
@@ -287,3 +294,7 @@ class Assessment:
             scope.in_years(self.first_year + np.arange(years), wanted=acting).along("area").resolve(self.process_sigma)
         )
         return (jnp.where(acting, sigma, 0.0) * standard.T + np.zeros((len(self.dynamics.areas), 1))).T
+
+
+# For a program that needs it twice: it is then traced once.
+evaluated = jax.jit(Assessment.evaluate)

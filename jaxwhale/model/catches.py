@@ -1,5 +1,8 @@
 """Recorded catches, and what is uncertain about them."""
 
+from dataclasses import replace
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -25,6 +28,7 @@ class CatchSeries:
     multipliers: tuple[Setting, ...] = static()
     periods: Array  # [year]: 0 for no multiplier, else 1 + its place in `multipliers`
     by_area: bool = static()  # whether the grounds are the areas
+    skipped: Array | None = None  # the model's years before the first one here
 
     @property
     def settings(self) -> tuple[Setting, ...]:
@@ -35,6 +39,10 @@ class CatchSeries:
         """The most that is recorded, for checks. An amount that is not a plain number counts as 1."""
         factor = self.amount if isinstance(self.amount, int | float) else 1.0
         return factor * np.asarray(self.low if self.high is None else self.high)
+
+    def in_year(self, position: Array) -> "CatchSeries":
+        low, high, periods = jax.tree.map(lambda rows: rows[position][None], (self.low, self.high, self.periods))
+        return replace(self, low=low, high=high, periods=periods, skipped=position)
 
     def recorded(self, scope: Scope) -> Array:
         if self.amount is not None:
@@ -57,6 +65,7 @@ class CatchSeries:
         if not any(isinstance(setting, Expression) for setting in settings):
             return resolve_all(settings, scope)[choice, None, None]
         caught = (self.low if self.high is None else self.high).sum(1).T > 0
-        scope = scope.in_years(scope.language.first_year + np.arange(len(choice)), wanted=caught)
+        first = scope.language.first_year + (0 if self.skipped is None else self.skipped)
+        scope = scope.in_years(first + np.arange(len(choice)), wanted=caught)
         values = resolve_by_row(settings, choice, scope.along("area") if self.by_area else scope)
         return jnp.where(caught, values, 1.0).T[:, None, :]

@@ -1,7 +1,7 @@
 """Yearly random effects. Samplers and the Laplace approximation see independent standard normals: the innovations."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,6 +24,13 @@ class RandomEffect(NamedTuple):
     def size(self) -> int:
         return len(self.years) * (self.areas or 1)
 
+    @property
+    def persistent(self) -> bool:
+        return self.walk or self.correlation is not None
+
+    def acts_in(self, year: Any) -> Any:
+        return (year >= self.years.start) & (year < self.years.stop)
+
     def future_shape(self, last_year: int) -> tuple[int, int]:
         """Of the innovations that carry it on to that year."""
         last = last_year if self.last_year is None else min(last_year, self.last_year)
@@ -33,14 +40,42 @@ class RandomEffect(NamedTuple):
         """`innovations` are [year, area]. Outside its years the effect is 0."""
         path = jnp.cumsum(innovations, 0) if self.walk else innovations
         if self.correlation is not None and len(path) > 1:
-            rho = resolve(self.correlation, scope.along("area") if self.areas else scope)
+            follow = self._follower(scope)
+            path = jnp.concatenate([path[:1], lax.scan(lambda *pair: (follow(*pair),) * 2, path[0], path[1:])[1]])
+        return self.of_path(path, self.years.start)
 
-            def follow(last: Array, innovation: Array) -> tuple[Array, Array]:
-                return (rho * last + jnp.sqrt(1 - rho**2 + 1e-30) * innovation,) * 2
+    def of_path(self, path: Array, first_year: int) -> Field:
+        return self._field(jnp.pad(path, ((1, 1), (0, 0))), first_year - 1)
 
-            path = jnp.concatenate([path[:1], lax.scan(follow, path[0], path[1:])[1]])
-        path, axes = jnp.pad(path, ((1, 1), (0, 0))), ("year", "area") if self.areas else ("year",)
-        return Field(values=path if self.areas else path[:, 0], axes=axes, first_year=self.years.start - 1, random=True)
+    def ending_in(self, path: Array, year: Any) -> Field:
+        """For use in that year alone."""
+        if len(path) > 1:
+            return self._field(path, year + 1 - len(path))
+        return Field(values=path[0] if self.areas else path[0, 0], axes=("area",) * bool(self.areas), random=True)
+
+    def continued(self, past: Array, innovation: Array, year: Any, scope: Scope) -> Array:
+        """`past` [year, area] with this year's value."""
+        value = past[-1] + innovation if self.walk else innovation
+        if self.correlation is not None:
+            value = jnp.where(year == self.years.start, innovation, self._follower(scope)(past[-1], innovation))
+        return jnp.concatenate([past, jnp.where(self.acts_in(year), value, 0.0)[None]])
+
+    def _follower(self, scope: Scope) -> Callable[[Array, Array], Array]:
+        rho = resolve(self.correlation or 0.0, scope.along("area") if self.areas else scope)
+        return lambda last, innovation: rho * last + jnp.sqrt(1 - rho**2 + 1e-30) * innovation
+
+    def _field(self, path: Array, first_year: Any) -> Field:
+        axes = ("year", "area") if self.areas else ("year",)
+        return Field(values=path if self.areas else path[:, 0], axes=axes, first_year=first_year, random=True)
+
+
+class Staging(NamedTuple):
+    """How the random effects reach from one year to another."""
+
+    coupling: str = ""  # what ties the years together other than through a state, if anything does
+    driven: frozenset[str] = frozenset()  # those of the sections dynamics and catches that name an effect
+    lags: tuple[tuple[str, int], ...] = ()  # how many years back each effect is read there
+    lagging: frozenset[str] = frozenset()  # the formulas that read effects or the stock in earlier years
 
 
 def split_effects(randoms: Sequence[RandomEffect], effects: Array) -> Iterator[tuple[RandomEffect, Array]]:

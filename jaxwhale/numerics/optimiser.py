@@ -26,8 +26,8 @@ _QUASI_NEWTON_TRIALS, _NEWTON_TRIALS, _ROUNDS = 300, 200, 12
 _LONGEST_STEP = 2.0
 _CLIFF = 1e6  # a fall this large says nothing about curvature
 
-# Returns the value, the constraints that must not be negative, and those that must be zero.
-Objective = Callable[[Array], tuple[Array, Array, Array]]
+# Returns the value; the constraints, which must be zero or must not be negative; and anything else.
+Objective = Callable[[Array], tuple[Array, Array, Any]]
 
 
 class Solution(NamedTuple):
@@ -101,20 +101,19 @@ class Minimisation(NamedTuple):
     def probing(self) -> Array:
         return self.probes.taken <= 2 * len(self.lower) * self.descent.polishing
 
-    def probe(self, objective: Objective) -> "Minimisation":
-        def merit(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, *parts = objective(x)
-            constraints = jnp.concatenate(parts)
+    def probe(self, objective: Objective) -> tuple["Minimisation", Any]:
+        def merit(x: Array) -> tuple[Array, tuple[Array, Array, Any]]:
+            value, constraints, extra = objective(x)
             penalty = (self._pull(constraints) ** 2 - self.multipliers**2).sum() / (2 * self.stiffness)
-            return value + penalty, (value, constraints)
+            return value + penalty, (value, constraints, extra)
 
         number, known = self.probes.taken, self.probes
         here = (jnp.arange(len(known.gradients)) == number)[:, None]
         point = jnp.where(here, self._points(), 0.0).sum(0)
-        (total, (value, constraints)), gradient = jax.value_and_grad(merit, has_aux=True)(point)
+        (total, (value, constraints, extra)), gradient = jax.value_and_grad(merit, has_aux=True)(point)
         known = select(number == 0, known._replace(merit=total, value=value, constraints=constraints), known)
         known = known._replace(taken=number + 1, gradients=jnp.where(here, gradient[None], known.gradients))
-        return self._replace(probes=known)
+        return self._replace(probes=known), extra
 
     def decide(self) -> "Minimisation":
         descent = _advance(self.descent, self._tried(), self.lower, self.upper, self.search)

@@ -27,6 +27,7 @@ from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.io.study.schema import StudySection
 from jaxwhale.io.study.sections import Parts, read_parts
 from jaxwhale.io.study.sources import Context, Files
+from jaxwhale.io.study.staging import staging_of
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.quantities import Quantity
 from jaxwhale.numerics.scope import Language
@@ -102,7 +103,12 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
     vocabulary.note_uses()
     driving = {use.name for use in reading.uses if not use.place.startswith(_BESIDE_THE_STOCK)}
     drivers = tuple(name for name in free if name in driving)
-    assessment = replace(assessment, drivers=drivers, yearly=yearly_names(vocabulary, study.years))
+    assessment = replace(
+        assessment,
+        drivers=drivers,
+        yearly=yearly_names(vocabulary, study.years),
+        staging=staging_of(assessment, vocabulary),
+    )
     dynamics = assessment.dynamics
     return Scenario(
         recipe=recipe,

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from jaxwhale.errors import InputError, suggestion
@@ -25,6 +26,7 @@ class Facts(NamedTuple):
     aged: bool = False  # whether ages enter anywhere
     leads: frozenset[str] = frozenset()  # the names that it reads in later years
     lags: frozenset[int] = frozenset([0])  # the least and the most years back that it reads
+    memory: Mapping[str, int] = MappingProxyType({})  # the most years back, for each name that it reads earlier
     size: int = 1
     depth: int = 1
 
@@ -73,8 +75,12 @@ class Vocabulary:
         )
         more = {"by_area": {"area"}, "lag": {"year"}}.get(node.kind, set())
         lags = [lag + (node.value if node.kind == "lag" else 0) for part in parts for lag in part.lags] or [0]
+        memory = {name: max(p.memory.get(name, 0) for p in parts) for part in parts for name in part.memory}
+        if node.kind == "lag" and node.value > 0:
+            memory = {name: memory.get(name, 0) + node.value for name in names}
         return Facts(
             names=names,
+            memory=memory,
             lags=frozenset([min(lags), max(lags)]),
             axes=axes - {COLLAPSES.get(node.kind)} | more,
             aged=node.kind == "sum_ages" or any(part.aged for part in parts),

@@ -1,0 +1,68 @@
+"""One-step-ahead residuals: each row against its prediction from the rows before it (Thygesen et al. 2017).
+
+Residuals at the estimated states are too small and hang together, because the states follow the data. Given the
+states, though, each is standard normal. Linearised at the mode, that is all that a Kalman filter needs.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxwhale.inference.modes import Mode, outcome_of
+from jaxwhale.model.stages import Stages
+from jaxwhale.numerics.pytree import select
+from jaxwhale.numerics.riccati import product
+from jaxwhale.observations.noise import LogNormal
+
+_DIFFERENCE = 1e-6  # the residuals of counts have no derivatives to take
+
+
+def one_step_residuals(stages: Stages, mode: Mode) -> tuple[Array, ...]:
+    """By observation. The rows of one year come in the order of the observations."""
+    observations, (count, size, controls) = stages.model.observations, stages.shape
+    if not observations:
+        return ()
+    years, used = (jnp.concatenate([getattr(o, key) for o in observations]) for key in ("years", "used"))
+    residuals, slopes = _linearised(stages, mode, stages.stage_of(years))
+    innovations, transitions = mode.point.u[:, size:], mode.bends.transitions
+    new = np.diag(np.arange(size + controls) >= size).astype(float)
+
+    def handle(belief: tuple[Array, Array], event: Array) -> tuple[tuple[Array, Array], Array]:
+        """The belief is the mean and covariance of u less its mode. An event begins a stage, or else is a row."""
+        (mean, spread), stage, row = belief, jnp.minimum(event, count - 1), jnp.maximum(event - count, 0)
+        onward = jnp.pad(transitions[stage - 1], ((0, controls), (0, 0)))
+        begun = (
+            product(onward, mean) - jnp.pad(innovations[stage], (size, 0))[:, None],
+            product(onward, product(spread, onward.mT)) + new,
+        )
+        link = product(spread, slopes[row][:, None])
+        miss, variance = residuals[row] + (slopes[row] * mean[:, 0]).sum(), 1 + (slopes[row] * link[:, 0]).sum()
+        informed = mean - link * (miss / variance), spread - link * link.mT / variance
+        return select(event < count, begun, select(used[row] > 0, informed, belief)), miss * lax.rsqrt(variance)
+
+    events = jnp.argsort(jnp.concatenate([stages.model.first_year + jnp.arange(count), years]), stable=True)
+    found = lax.scan(handle, (jnp.zeros((size + controls, 1)), jnp.zeros_like(new)), events)[1]
+    by_row = jnp.zeros(len(events)).at[events].set(found)[count:]
+    return tuple(jnp.split(by_row, np.cumsum([len(o.years) for o in observations])[:-1]))
+
+
+def _linearised(stages: Stages, mode: Mode, stage_of_row: Array) -> tuple[Array, Array]:
+    """Each row's residual given the states, and its slopes in the u of its stage."""
+    u, held = mode.point.u, stages.held(mode.point.log_qs)
+    steps, axes = _DIFFERENCE * (1 + jnp.abs(u)), np.eye(u.shape[1])
+
+    def given(direction: Array) -> list[tuple[Array, Array]]:
+        outcome = outcome_of(stages, u + direction * steps)
+        noises = [(o.scatter(outcome.trajectory, outcome.values | held), o.observed) for o in stages.model.observations]
+        return [(n.errors(seen) if isinstance(n, LogNormal) else n.residual(seen), n.centre) for n, seen in noises]
+
+    parts = jax.vmap(given)(np.vstack([0 * axes[:1], axes, -axes]))
+    # A rare count's residual leaps with its expectation, so its spread is held as it is at the mode.
+    rows = jnp.hstack(
+        [
+            residuals * jnp.sqrt(centres / centres[0]) if o.counts else residuals
+            for o, (residuals, centres) in zip(stages.model.observations, parts, strict=True)
+        ]
+    )
+    return rows[0], (rows[1 : len(axes) + 1] - rows[len(axes) + 1 :]).T / (2 * steps[stage_of_row])

@@ -1,0 +1,140 @@
+"""Quadratic problems over a chain of stages, in time linear in their number.
+
+A stage has a state and controls, together `u`. The next state is linear in `u`; the first is fixed at zero. One
+backward sweep factors the Hessian of the controls with the states eliminated (Dunn and Bertsekas 1989).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+_SMALL = 12  # up to this size plain sums beat a library's product, and let a scan compile to one kernel
+_UNROLLED = 4
+_LEAST_PIVOT = 1e-9
+
+
+def product(left: Array, right: Array) -> Array:
+    """Of matrices on the last two axes."""
+    inner = left.shape[-1]
+    if inner > _SMALL:
+        return left @ right
+    if not 0 < inner <= _UNROLLED:
+        return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+    terms = [left[..., :, i : i + 1] * right[..., i : i + 1, :] for i in range(inner)]
+    return sum(terms[1:], terms[0])
+
+
+def inverse_root(matrix: Array) -> tuple[Array, Array]:
+    """An upper triangle R with R R' the inverse; and whether the matrix is definite. If not, it is made so."""
+    if not len(matrix):
+        return matrix, jnp.array(True)
+    return (_by_elimination if len(matrix) <= _UNROLLED else _by_library)(matrix)
+
+
+def _by_elimination(matrix: Array) -> tuple[Array, Array]:
+    columns, axes, definite = [], jnp.eye(len(matrix)), jnp.array(True)
+    for i in range(len(matrix)):
+        pivot = matrix[i, i]
+        definite &= pivot > _LEAST_PIVOT
+        pivot = jnp.where(pivot > _LEAST_PIVOT, pivot, 1 - pivot)
+        columns.append(axes[:, i] * lax.rsqrt(pivot))
+        row = matrix[i] / pivot * (np.arange(len(matrix)) > i)
+        matrix, axes = matrix - matrix[:, i, None] * row, axes - axes[:, i, None] * row
+    return jnp.stack(columns, 1), definite
+
+
+def _by_library(matrix: Array) -> tuple[Array, Array]:
+    identity, frozen = jnp.eye(len(matrix)), lax.stop_gradient(matrix)
+
+    def too_small(shift: Array) -> Array:
+        return jnp.isnan(jnp.linalg.cholesky(frozen + shift * identity)[-1, -1]) & (shift <= jnp.abs(frozen).sum())
+
+    shift = lax.while_loop(too_small, lambda shift: 8 * shift + 0.5, jnp.zeros(()))
+    return solve_triangular(jnp.linalg.cholesky(matrix + 2 * shift * identity), identity, lower=True).mT, shift == 0
+
+
+class Response(NamedTuple):
+    """Arrays are [stage, ..., column]: the minima of several problems that share their curvature."""
+
+    moves: Array  # of the controls, where the state has not moved
+    steps: Array  # of u
+    costates: Array  # the slope of all later costs in the next state
+
+
+class Sweep(NamedTuple):
+    """Arrays are [stage, ...]."""
+
+    slopes: Array  # [state, u]: of the next state
+    gains: Array  # [control, state]: how the best controls follow the state
+    roots: Array  # [control, control]: the inverse root of the controls' curvature, given the state
+    bends: Array  # [state, state]: the curvature of all later costs in the next state
+    definite: Array
+
+    @classmethod
+    def of(cls, slopes: Array, curvature: Array) -> "Sweep":
+        size = slopes.shape[1]
+
+        def back(bend: Array, stage: tuple[Array, Array]) -> tuple[Array, tuple]:
+            whole = stage[1] + product(stage[0].mT, product(bend, stage[0]))
+            root, definite = inverse_root(whole[size:, size:])
+            mixed = product(root.mT, whole[size:, :size])
+            earlier = whole[:size, :size] - product(mixed.mT, mixed)
+            return (earlier + earlier.mT) / 2, (-product(root, mixed), root, bend, definite)
+
+        gains, roots, bends, definite = lax.scan(back, jnp.zeros((size, size)), (slopes, curvature), reverse=True)[1]
+        return cls(slopes, gains, roots, bends, definite.all())
+
+    @property
+    def half_log_determinant(self) -> Array:
+        return -jnp.log(jnp.diagonal(self.roots, 0, 1, 2)).sum()
+
+    def moves(self, gradients: Array, gaps: Array) -> tuple[Array, Array]:
+        """The moves, and the costates where the next state has not moved. `gaps` are added to the next states."""
+        size, pushed = self.slopes.shape[1], product(self.bends, gaps)
+        own = product(self._following.mT, gradients) + product(self._closed.mT, pushed)
+        later = _recur(self._closed.mT, own, reverse=True)
+        slope = gradients[:, size:] + product(self.slopes[:, :, size:].mT, later + pushed)
+        return -product(self.roots, product(self.roots.mT, slope)), later
+
+    def solve(self, gradients: Array, gaps: Array) -> Response:
+        moves, later = self.moves(gradients, gaps)
+        own = product(self.slopes[:, :, self.slopes.shape[1] :], moves) + gaps
+        states = _recur(self._closed, own)
+        steps = jnp.concatenate([states, moves + product(self.gains, states)], 1)
+        return Response(moves, steps, later + product(self.bends, own + product(self._closed, states)))
+
+    def covariances(self) -> Array:
+        """Of each stage's u, if the curvature is a precision."""
+        size = self.slopes.shape[1]
+        shocks = product(self.slopes[:, :, size:], self.roots)
+
+        def forward(spread: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+            return product(stage[0], product(spread, stage[0].mT)) + stage[1], spread
+
+        states = lax.scan(forward, jnp.zeros((size, size)), (self._closed, product(shocks, shocks.mT)))[1]
+        own = jnp.pad(product(self.roots, self.roots.mT), ((0, 0), (size, 0), (size, 0)))
+        return product(self._following, product(states, self._following.mT)) + own
+
+    @property
+    def _following(self) -> Array:
+        """u for each state, under the best controls."""
+        stages, size, _ = self.slopes.shape
+        return jnp.concatenate([jnp.broadcast_to(jnp.eye(size), (stages, size, size)), self.gains], 1)
+
+    @property
+    def _closed(self) -> Array:
+        """The next state for each state, under the best controls."""
+        size = self.slopes.shape[1]
+        return self.slopes[:, :, :size] + product(self.slopes[:, :, size:], self.gains)
+
+
+def _recur(matrices: Array, terms: Array, reverse: bool = False) -> Array:
+    """x ← matrix x + term from zero, and each x before its stage."""
+
+    def advance(x: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        return product(stage[0], x) + stage[1], x
+
+    return lax.scan(advance, jnp.zeros(terms.shape[1:]), (matrices, terms), reverse=reverse)[1]
