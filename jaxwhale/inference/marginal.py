@@ -24,6 +24,7 @@ from jaxwhale.inference.modes import (
 )
 from jaxwhale.model.assessment import CRASH_NLL, Assessment, Evaluation
 from jaxwhale.model.stages import Stages, stages_of
+from jaxwhale.numerics.compiling import apart
 from jaxwhale.numerics.jobs import strongly_typed
 from jaxwhale.numerics.riccati import product
 
@@ -77,7 +78,7 @@ def locate(stages: Stages, guess: Guess | None = None) -> Located:
         unsettled = (product(mode.factor.root.mT, (following - tilt)[:, None]) ** 2).sum() > _SETTLED_QS
         going = jnp.where(mode.found, unsettled, guess.usable & (state.searches == 0))
         going &= state.searches < _MOST_SEARCHES
-        return _Looking(Guess(mode.point, following, mode.found), Located(mode, tilt), state.searches + 1, going)
+        return _Looking(Guess(mode.point, following, mode.found), Located(mode, tilt), apart(state.searches) + 1, going)
 
     guess = guess or Guess.none(stages)
     first = _Looking(guess, Located(no_mode(stages), guess.tilt), jnp.array(0), jnp.array(True))

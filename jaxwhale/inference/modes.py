@@ -82,7 +82,7 @@ def _slopes(stages: Stages, point: Point, hold: Hold | None) -> tuple[Slopes, Ar
 
 
 def _expand(stages: Stages, point: Point, hold: Hold | None) -> tuple[Slopes, Bends, Array]:
-    """Also the merit. No stage sees another's u, so one derivative along the same axis of all gives a column of each."""
+    """Also the merit. No stage sees another's u, so one derivative along an axis of all gives a column of each."""
     width = point.u.shape[1]
 
     def moved(shift: Array) -> tuple[tuple[Array, Array, Array], tuple[Slopes, Array]]:

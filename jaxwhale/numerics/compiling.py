@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -44,6 +45,15 @@ def release_compiler_memory() -> None:
     """glibc keeps what each thread has freed, which after compiling is hundreds of megabytes a thread."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def apart(count: Array) -> Array:
+    """The same count, by a way that keeps every loop around it from becoming one kernel.
+
+    LLVM's time grows with the square of a kernel's size. XLA leaves a loop with a sort in it to be run step by step,
+    and then makes a kernel of each loop inside.
+    """
+    return jnp.sort(jnp.stack([count, count + 1]))[0]
 
 
 def as_one_kernel(function: Callable[[Array], Array], size: int) -> Callable[[np.ndarray], np.ndarray]:

@@ -10,7 +10,7 @@ check <- c(r = 0.3, K = 250, q = 0.25, sigma_obs = 0.1, sigma_process = 0.05)
 start <- c(setNames(as.list(log(check)), paste0("log_", names(check))), list(log_B = log(x$cpue[-1] / check[["q"]])))
 
 objective <- function(map = list()) {
-  MakeADFun(list(catches = x$catch, cpue = x$cpue), start, map = map, random = "log_B",
+  MakeADFun(list(catches = x$catch, log_cpue = log(x$cpue)), start, map = map, random = "log_B",
             DLL = "albacore", silent = TRUE)
 }
 
