@@ -46,9 +46,9 @@ def marks():
     ages = {"kind": "age-structured", "mortality": 0.1, "maturity_age": 2, "recruitment_age": 1, "r": "r", "z": 2}
     moving = {"areas": ["E", "W"], "K": {"E": "K", "W": 2500}, "movement": [{"from": "E", "to": "W", "rate": 0.1}]}
     catches = pd.DataFrame({"year": np.tile(YEARS, 2), "area": np.repeat(["E", "W"], 21), "catch": 50.0})
-    recaptures = {"year": [2004, 2006, 2009], "release_area": "E", "area": ["E", "W", "E"], "sex": "female", "count": 2}
+    recaptures = {"year": [2004, 2006, 2009], "marked_in": "E", "recaptured_in": ["E", "W", "E"], "recaptures": 2}
     releases = pd.DataFrame({"year": [2002, 2005], "area": "E", "marked": [80, 60]})
-    tags = {"kind": "tags", "table": pd.DataFrame(recaptures), "releases": {"table": releases}, "last_year": 2012}
+    tags = {"kind": "tags", "table": pd.DataFrame(recaptures).assign(sex="female"), "releases": {"table": releases}, "last_year": 2012}
     return build(
         dynamics=ages | moving,
         process_error={"sigma": 0.3, "by_area": True},
