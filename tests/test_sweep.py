@@ -48,7 +48,12 @@ def marks():
     catches = pd.DataFrame({"year": np.tile(YEARS, 2), "area": np.repeat(["E", "W"], 21), "catch": 50.0})
     recaptures = {"year": [2004, 2006, 2009], "marked_in": "E", "recaptured_in": ["E", "W", "E"], "recaptures": 2}
     releases = pd.DataFrame({"year": [2002, 2005], "area": "E", "marked": [80, 60]})
-    tags = {"kind": "tags", "table": pd.DataFrame(recaptures).assign(sex="female"), "releases": {"table": releases}, "last_year": 2012}
+    tags = {
+        "kind": "tags",
+        "table": pd.DataFrame(recaptures).assign(sex="female"),
+        "releases": {"table": releases},
+        "last_year": 2012,
+    }
     return build(
         dynamics=ages | moving,
         process_error={"sigma": 0.3, "by_area": True},

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwhale.inference.bootstrap import LEVELS, DevianceTest, GridPoint, monte_carlo_probabilities
-from jaxwhale.inference.describe import describe_estimates
 from jaxwhale.inference.replicates import Outcome
+from jaxwhale.inference.sensitivity import describe_estimates
 from jaxwhale.inference.simulation import unsimulated
 
 _TOLERATED_FAILURES = 0.001

@@ -1,4 +1,4 @@
-"""One-step-ahead residuals: each row against its prediction from the rows before it (Thygesen et al. 2017).
+"""One-step-ahead residuals: each row against its prediction from the rows before it.
 
 Residuals at the estimated states are too small and hang together, because the states follow the data. Given the
 states, though, each is standard normal. Linearised at the mode, that is all that a Kalman filter needs.

@@ -55,7 +55,7 @@ class NewtonSearch(NamedTuple):
         free, identity = free_coordinates(point.x, point.gradient, lower, upper), jnp.eye(len(point.x))
         gradient = jnp.where(free, point.gradient, 0.0)
         hessian = jnp.where(free[:, None] & free[None, :], point.hessian, identity)
-        damped, full = jax.vmap(lambda d: _solve_definite(hessian + d * identity, gradient))(
+        damped, full = jax.vmap(lambda d: solve_definite(hessian + d * identity, gradient))(
             jnp.stack([damping, _LEAST_DAMPING])
         )
         decrement = (gradient * full).sum()
@@ -96,7 +96,7 @@ def free_coordinates(x: Array, gradient: Array, lower: Array, upper: Array) -> A
     return ~(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)))
 
 
-def _solve_definite(matrix: Array, vector: Array) -> Array:
+def solve_definite(matrix: Array, vector: Array) -> Array:
     """Elimination with every pivot made positive, so the result points downhill. It calls no library,
     which lets the loop around it compile to one kernel."""
     position = jnp.arange(len(vector))

@@ -1,4 +1,4 @@
-"""Minimise within bounds and constraints: projected L-BFGS, polished by Newton steps, in an augmented Lagrangian.
+"""Minimise within bounds and constraints: projected BFGS, polished by Newton steps, in an augmented Lagrangian.
 
 It advances by one gradient at a time, so that many minimisations can go in step. The objective is called from one
 place only, because each further call would be compiled again.
@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
-from jaxwhale.numerics.newton import free_coordinates
+from jaxwhale.numerics.newton import free_coordinates, solve_definite
 from jaxwhale.numerics.pytree import select
 
 FLAT = 1e-4  # curvature below which a direction counts as undetermined
-_HAND_OVER = 1e-9  # L-BFGS hands over when it promises less than this
+_HAND_OVER = 1e-9  # BFGS hands over when it promises less than this
 _POLISHED = 1e-8
 _CONVERGED = 1e-6  # squared distance to the minimum, in standard errors
 _VIOLATION = 1e-7
 _DIFFERENCE = 3e-8  # at 1e-6, a stock once hunted to 0.1% of K gets standard errors four times too small
-_QUASI_NEWTON_TRIALS, _NEWTON_TRIALS, _ROUNDS = 300, 200, 12
+_QUASI_NEWTON_TRIALS, _NEWTON_TRIALS, _ROUNDS = 600, 200, 12
 _LONGEST_STEP = 2.0
+_LEAST_SCALING = 0.1
 _CLIFF = 1e6  # a fall this large says nothing about curvature
 
 # Returns the value; the constraints, which must be zero or must not be negative; and anything else.
@@ -52,7 +52,7 @@ class _Descent(NamedTuple):
     point: _Point
     direction: Array
     length: Array
-    memory: Any
+    learnt: Array  # the curvature that BFGS has gathered; zero until it has any
     polishing: Array
     trials_left: Array
     decrement: Array
@@ -153,17 +153,13 @@ class Minimisation(NamedTuple):
         )
 
 
-def _lbfgs(size: int) -> optax.GradientTransformation:
-    return optax.scale_by_lbfgs(memory_size=max(12, min(2 * size, 40)))
-
-
 def _new_descent(start: Array, constraint_count: int, search: Array) -> _Descent:
     size, unknown = len(start), jnp.array(jnp.inf)
     return _Descent(
         point=_Point(start, unknown, jnp.zeros(size), jnp.zeros((size, size)), unknown, jnp.zeros(constraint_count)),
         direction=jnp.zeros(size),
         length=jnp.array(0.0),
-        memory=_lbfgs(size).init(start),
+        learnt=jnp.zeros((size, size)),
         polishing=jnp.array(False),
         trials_left=jnp.where(search, _QUASI_NEWTON_TRIALS, 1),
         decrement=unknown,
@@ -191,15 +187,13 @@ def _advance(state: _Descent, tried: _Point, lower: Array, upper: Array, search:
 
 
 def _onward(state: _Descent, point: _Point, lower: Array, upper: Array) -> _Descent:
-    last, lbfgs = state.point, _lbfgs(len(lower))
     free = free_coordinates(point.x, point.gradient, lower, upper)
-    gradient = jnp.where(free, point.gradient, 0.0)
-    curved = ((gradient - free * last.gradient) * (point.x - last.x)).sum() > 0
-    memory = state.memory._replace(updates=free * state.memory.updates)
-    memory = select(curved & (last.merit - point.merit < _CLIFF), memory, lbfgs.init(point.x))
-    quasi_newton, memory = lbfgs.update(gradient, memory, point.x)
+    gradient, learnt = jnp.where(free, point.gradient, 0.0), _learn(state.learnt, state.point, point, free)
+    identity = jnp.eye(len(free))
+    guess = jnp.where(learnt.any(), learnt, jnp.maximum(1, jnp.linalg.norm(gradient)) * identity)
+    quasi_newton = solve_definite(jnp.where(free[:, None] & free[None, :], guess, identity), gradient)
     newton, curved_upwards = _newton_step(point, free, lower, upper, state.polishing)
-    direction = jnp.where(state.polishing, newton, -(free * jnp.asarray(quasi_newton)))
+    direction = jnp.where(state.polishing, newton, -quasi_newton)
     # A Newton step ends at the first bound: bent along it, the step would leave a narrow valley.
     room = jnp.where(direction > 0, upper - point.x, point.x - lower) * (1 + 1e-9) + 1e-15
     reach = jnp.minimum(jnp.where(state.polishing & (direction != 0), room, jnp.inf), _LONGEST_STEP)
@@ -207,10 +201,26 @@ def _onward(state: _Descent, point: _Point, lower: Array, upper: Array) -> _Desc
         point=point,
         direction=direction * jnp.minimum(1, (reach / jnp.abs(direction)).min()),
         length=jnp.array(1.0),
-        memory=memory._replace(updates=point.gradient),
+        learnt=learnt,
         decrement=-(gradient * direction).sum(),
         curved_upwards=curved_upwards,
     )
+
+
+def _learn(curvature: Array, last: _Point, point: _Point, free: Array) -> Array:
+    """The BFGS update. Where the step shows less curvature than was thought, all of it is scaled down to suit.
+
+    BFGS alone is slow to unlearn the steep slopes of a poor start.
+    """
+    step = point.x - last.x
+    change = jnp.where(free | (step != 0), point.gradient - last.gradient, 0.0)
+    shown = (step * change).sum()
+    curvature = jnp.where(curvature.any(), curvature, (change**2).sum() / shown * jnp.eye(len(step)))
+    expected = (curvature * step[None, :]).sum(1)
+    thought = (step * expected).sum()
+    rest = curvature - expected[:, None] * expected[None, :] / thought
+    updated = jnp.clip(shown / thought, _LEAST_SCALING, 1) * rest + change[:, None] * change[None, :] / shown
+    return jnp.where((shown > 0) & (thought > 0) & (last.merit - point.merit < _CLIFF), updated, 0.0)
 
 
 def _newton_step(point: _Point, free: Array, lower: Array, upper: Array, wanted: Array) -> tuple[Array, Array]:

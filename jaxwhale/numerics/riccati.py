@@ -1,7 +1,7 @@
 """Quadratic problems over a chain of stages, in time linear in their number.
 
 A stage has a state and controls, together `u`. The next state is linear in `u`; the first is fixed at zero. One
-backward sweep factors the Hessian of the controls with the states eliminated (Dunn and Bertsekas 1989).
+backward sweep factors the Hessian of the controls with the states eliminated.
 """
 
 from typing import NamedTuple
