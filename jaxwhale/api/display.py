@@ -16,7 +16,6 @@ class Display(NamedTuple):
     table: pd.DataFrame  # the summary, without its marks
     details: list[pd.DataFrame | str]
     shown: tuple[str, ...]  # the quantities that the study wants in front
-    plots: tuple[str, ...]
 
 
 def labelled(problems: Iterable[str], cautions: Iterable[str], notes: Iterable[str]) -> list[str]:

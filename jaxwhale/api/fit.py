@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxwhale._version import __version__
 from jaxwhale.api import frames
+from jaxwhale.api.deferred import defer, later
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
@@ -81,6 +82,9 @@ class Fit(Result):
         } | ({"yearly": lambda: trajectories.yearly(self.yearly)} if len(self.yearly) else {})
 
 
+defer(Fit, "starts", "abundance", "catches", "fitted", "_curves", "yearly")
+
+
 def fit(
     model: Model,
     *,
@@ -133,14 +137,14 @@ def fit_quietly(
         at_bound=named(assessment, uncertainty.at_bound),
         weak=named(assessment, uncertainty.weak),
         covariance=uncertainty.covariance,
-        starts=optima_table(optima),
-        abundance=frames.abundance_table(scenario, one_draw, None, estimate),
-        catches=frames.catch_table(scenario, one_draw),
-        fitted=frames.fitted_table(scenario, one_draw, None, sensitivity.one_step),
-        _curves=frames.curve_table(scenario, one_draw, None),
+        starts=later(optima_table, optima),
+        abundance=later(frames.abundance_table, scenario, one_draw, None, estimate),
+        catches=later(frames.catch_table, scenario, one_draw),
+        fitted=later(frames.fitted_table, scenario, one_draw, None, sensitivity.one_step),
+        _curves=later(frames.curve_table, scenario, one_draw, None),
         _optimum=optimum._asdict(),
         _constant=float(description.constant),
-        yearly=frames.yearly_table(scenario, one_draw, None, estimate),
+        yearly=later(frames.yearly_table, scenario, one_draw, None, estimate),
         posterior_mode=posterior_mode,
         **common(model, seed, problems, cautions + on_priors(model, posterior_mode)),
     )

@@ -108,7 +108,7 @@ class Result:
         return f"{type(self).__name__} of {self.provenance['study']}, {self.provenance['scenario']}{self._headline()}"
 
     def _display(self) -> Display:
-        return Display(self._title, self._summary(), self._details(), self._shown, tuple(self._plots()))
+        return Display(self._title, self._summary(), self._details(), self._shown)
 
     def _headline(self) -> str:
         return ""
@@ -134,6 +134,11 @@ class Result:
 
 def display_of(result: Result) -> Display:
     return result._display()  # noqa: SLF001
+
+
+def plots_of(result: Result) -> tuple[str, ...]:
+    """Asking imports Matplotlib."""
+    return tuple(result._plots())  # noqa: SLF001
 
 
 def tables_of(result: Result) -> dict[str, pd.DataFrame]:

@@ -1,5 +1,6 @@
 """The command line. It imports JAX only inside a command, so that help and `list` answer at once."""
 
+import gc
 import logging
 import os
 import sys
@@ -10,9 +11,11 @@ from jaxwhale.cli.output import BAD_INPUT, UNTRUSTED, say
 from jaxwhale.errors import AssessmentError, InputError, UntrustedWarning
 
 _INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # importing and tracing make millions, and little garbage
 
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     warnings.simplefilter("ignore", UntrustedWarning)  # each command prints its problems itself
     logging.getLogger("jaxwhale.report.run").disabled = True  # and its stale files
     try:
@@ -27,4 +30,5 @@ def main() -> None:
     except SystemExit as stop:
         if stop.code == _INTERRUPTED:
             os._exit(_INTERRUPTED)  # without waiting for threads that are deep in compiled code
+        gc.freeze()  # or Python would look through them all once more as it ends
         raise

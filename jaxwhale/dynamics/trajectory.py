@@ -12,6 +12,8 @@ from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.scope import Field, Language, NoMeaningError, Note, Scope, packed
 from jaxwhale.numerics.values import TINY, Values
 
+_WORTH_KEEPING = ("exp", "log", "pow", "div", "reduce_sum", "while", "scan", "custom_linear_solve")
+
 
 @pytree
 class Trajectory:
@@ -136,7 +138,7 @@ def run(
 
     years = positions, yearly, catches, shocks
     ends = (
-        lax.scan(advance, first_state(dynamics, yearly, reference), years)
+        lax.scan(_recomputed(advance), first_state(dynamics, yearly, reference), years)
         if states is None
         else jax.vmap(advance)(states, years)
     )
@@ -155,6 +157,11 @@ def run(
         notes=packed(scope.notes),
     )
     return trajectory, records
+
+
+def _recomputed(step: Callable[..., Any]) -> Callable[..., Any]:
+    """On the way back a gradient does the cheap arithmetic again, which is faster than to keep it for every year."""
+    return jax.checkpoint(step, prevent_cse=False, policy=lambda primitive, *_, **__: primitive.name in _WORTH_KEEPING)
 
 
 def first_state(dynamics: Dynamics, yearly: Any, reference: Any) -> Any:

@@ -59,7 +59,8 @@ class Fitting(NamedTuple):
 
 @pytree
 class LocalFits(Search):
-    chunk: ClassVar[int] = 1
+    chunk: ClassVar[int] = 12
+    sparse: ClassVar[bool] = True
     evaluations: ClassVar[int] = 0
 
     model: Assessment  # without its rows

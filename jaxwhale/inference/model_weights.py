@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import softmax
 
 from jaxwhale.model.assessment import Assessment
 
@@ -78,7 +77,7 @@ def rank(candidates: Sequence[Candidate]) -> Ranking:
     # Weights among the rest would hide that a model is left out, and the AIC answers another question.
     withheld = by_evidence and unmatched.any() and len(candidates) > 1
     if (scored := np.isfinite(scores)).any() and not withheld:
-        weight[scored] = softmax(scores[scored])
+        weight[scored] = np.exp(scores[scored] - np.logaddexp.reduce(scores[scored]))
     evidence = np.where(unmatched, np.nan, evidence)
     best = drawn if np.isfinite(drawn).all() else np.fmax(fitted, drawn)
     with np.errstate(over="ignore"):

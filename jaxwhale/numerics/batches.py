@@ -21,6 +21,7 @@ from jaxwhale.numerics.workers import call_compiled, local_slots, spread
 Result = TypeVar("Result")
 
 _CPU_LANES, _ACCELERATOR_LANES = 64, 16_384  # on each thread or device, if memory allows
+_CALLS_FOR_A_CORE = 4
 _LEAST_SHARE = 8  # items that are worth another device
 _BATCHES_AT_ONCE, _MOST_IN_STEP, _MOST_FOR_A_WORKER = 4, 256, 32
 
@@ -71,7 +72,7 @@ def portions(items: np.ndarray) -> list[np.ndarray]:
 def trace_ahead(job: Job, item: Any) -> None:
     """Do now the part of a first call that holds the interpreter's lock."""
     if batch_mode.current().mode == "loop":
-        looped(job.optimisation).lower(job, *padded(stack([item]), job.chunk))
+        looped(job.optimisation).prepare(job, *padded(stack([item]), job.chunk))
 
 
 def _loop(job: Job, items: Any, own: Array) -> tuple[Any, Array]:
@@ -87,9 +88,11 @@ def looped(optimisation: int) -> Compiled:
 
 def _in_turn(job: Job, items: Any) -> tuple[Any, Cost]:
     count, size, program = count_rows(items), job.chunk, looped(job.optimisation)
-    chunks = ((program, job, *padded(take(items, slice(i, i + size)), size)) for i in range(0, count, size))
-    parts = list(spread(call_compiled, chunks)) if count > size else [call_compiled(*next(chunks))]
-    results, evaluations = take(join(parts), slice(count))
+    # A search skips its padding, so few items go in calls that are part empty, and every core gets some.
+    fill = min(size, -(-count // (_CALLS_FOR_A_CORE * len(local_slots())))) if job.sparse else size
+    chunks = ((program, job, *padded(take(items, slice(i, i + fill)), size)) for i in range(0, count, fill))
+    parts = list(spread(call_compiled, chunks)) if count > fill else [call_compiled(*next(chunks))]
+    results, evaluations = take(join([take(part, slice(fill)) for part in parts]), slice(count))
     total = int(evaluations.sum())
     return results, Cost(total, total, total, len(parts))
 

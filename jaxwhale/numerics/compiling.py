@@ -4,7 +4,7 @@ import ctypes
 import platform
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,25 +20,49 @@ def compiler_options(platform_name: str, optimisation: int) -> dict[str, Any]:
     return _CPU_OPTIONS | {"xla_backend_optimization_level": optimisation} if platform_name == "cpu" else {}
 
 
+class Shelf(Protocol):
+    """Keeps programs from one process to the next."""
+
+    def prepare(self, program: "Compiled", arguments: tuple) -> None: ...
+
+    def call(self, program: "Compiled", arguments: tuple) -> Any: ...
+
+    def executable(self, program: "Compiled", arguments: tuple) -> jax.stages.Compiled: ...
+
+
 class Compiled:
     """`optimisation` is LLVM's level on a CPU: 0 for code that runs too seldom to repay more.
 
     JAX refuses options on an inner jit, so compiled code calls the plain function instead.
     """
 
+    shelf: ClassVar[Shelf | None] = None
+
     def __init__(self, function: Callable[..., Any], optimisation: int = 2) -> None:
         self.function, self.optimisation = function, optimisation
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._jitted(*arguments)
+        return self._jitted(*arguments) if self.shelf is None else self.shelf.call(self, arguments)
+
+    def prepare(self, *arguments: Any) -> None:
+        """Do now the part of a first call that holds the interpreter's lock."""
+        self.lower(*arguments) if self.shelf is None else self.shelf.prepare(self, arguments)
+
+    def executable(self, *arguments: Any) -> jax.stages.Compiled:
+        """The call that follows reuses it."""
+        return self.lower(*arguments).compile() if self.shelf is None else self.shelf.executable(self, arguments)
 
     def lower(self, *arguments: Any) -> jax.stages.Lowered:
         return self._jitted.lower(*arguments)
 
+    @property
+    def options(self) -> dict[str, Any]:
+        return compiler_options(jax.default_backend(), self.optimisation)
+
     @cached_property
     def _jitted(self) -> jax.stages.Wrapped:
         """Made at the first call, since asking for the device starts JAX."""
-        return jax.jit(self.function, compiler_options=compiler_options(jax.default_backend(), self.optimisation))
+        return jax.jit(self.function, compiler_options=self.options)
 
 
 def release_compiler_memory() -> None:

@@ -151,9 +151,9 @@ class Lanes:
         raise _TooWide
 
     def _bytes(self, program: Compiled, width: int, arguments: tuple) -> int:
-        """As the compiler counts them. The call that follows reuses what is compiled here."""
+        """As the compiler counts them."""
         if (key := (program, self.signature, width)) not in _bytes_needed:
-            sizes = program.lower(self.job, *arguments).compile().memory_analysis()
+            sizes = program.executable(self.job, *arguments).memory_analysis()
             parts = ("temp", "argument", "output")
             _bytes_needed[key] = sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in parts)
         return _bytes_needed[key]

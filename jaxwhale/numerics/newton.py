@@ -55,7 +55,7 @@ class NewtonSearch(NamedTuple):
         free, identity = free_coordinates(point.x, point.gradient, lower, upper), jnp.eye(len(point.x))
         gradient = jnp.where(free, point.gradient, 0.0)
         hessian = jnp.where(free[:, None] & free[None, :], point.hessian, identity)
-        damped, full = jax.vmap(lambda d: solve_definite(hessian + d * identity, gradient))(
+        damped, full = jax.vmap(lambda d: solve_definite(hessian + d * identity, gradient)[0])(
             jnp.stack([damping, _LEAST_DAMPING])
         )
         decrement = (gradient * full).sum()
@@ -96,13 +96,20 @@ def free_coordinates(x: Array, gradient: Array, lower: Array, upper: Array) -> A
     return ~(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)))
 
 
-def solve_definite(matrix: Array, vector: Array) -> Array:
-    """Elimination with every pivot made positive, so the result points downhill. It calls no library,
-    which lets the loop around it compile to one kernel."""
+def solve_definite(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """Elimination with every pivot made positive, so the result points downhill; and whether all were so already.
+
+    It calls no library, which lets the loop around it compile to one kernel.
+    """
     position = jnp.arange(len(vector))
 
-    def eliminate(i: Array, rows: Array) -> Array:
+    def eliminate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, definite = state
         pivot_row = rows[i] / jnp.maximum(jnp.abs(rows[i, i]), _LEAST_DAMPING)
-        return jnp.where((position == i)[:, None], pivot_row[None, :], rows - rows[:, i, None] * pivot_row[None, :])
+        reduced = jnp.where((position == i)[:, None], pivot_row[None, :], rows - rows[:, i, None] * pivot_row[None, :])
+        return reduced, definite & (rows[i, i] > 0)
 
-    return lax.fori_loop(0, len(vector), eliminate, jnp.concatenate([matrix, vector[:, None]], 1))[:, -1]
+    rows, definite = lax.fori_loop(
+        0, len(vector), eliminate, (jnp.concatenate([matrix, vector[:, None]], 1), jnp.array(True))
+    )
+    return rows[:, -1], definite

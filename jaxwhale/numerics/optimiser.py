@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxwhale.numerics.compiling import apart
 from jaxwhale.numerics.newton import free_coordinates, solve_definite
 from jaxwhale.numerics.pytree import select
 
@@ -24,6 +25,7 @@ _DIFFERENCE = 3e-8  # at 1e-6, a stock once hunted to 0.1% of K gets standard er
 _QUASI_NEWTON_TRIALS, _NEWTON_TRIALS, _ROUNDS = 600, 200, 12
 _LONGEST_STEP = 2.0
 _LEAST_SCALING = 0.1
+_LEAST_DAMPING = FLAT
 _CLIFF = 1e6  # a fall this large says nothing about curvature
 
 # Returns the value; the constraints, which must be zero or must not be negative; and anything else.
@@ -147,7 +149,7 @@ class Minimisation(NamedTuple):
         return self._replace(
             multipliers=following,
             stiffness=jnp.minimum(5 * self.stiffness, 1e6),
-            rounds=self.rounds + 1,
+            rounds=apart(self.rounds) + 1,
             descent=_new_descent(point.x, len(following), self.search),
             solution=Solution(point.x, point.value, point.hessian, converged, violation, self.solution.gradients),
         )
@@ -191,7 +193,7 @@ def _onward(state: _Descent, point: _Point, lower: Array, upper: Array) -> _Desc
     gradient, learnt = jnp.where(free, point.gradient, 0.0), _learn(state.learnt, state.point, point, free)
     identity = jnp.eye(len(free))
     guess = jnp.where(learnt.any(), learnt, jnp.maximum(1, jnp.linalg.norm(gradient)) * identity)
-    quasi_newton = solve_definite(jnp.where(free[:, None] & free[None, :], guess, identity), gradient)
+    quasi_newton = solve_definite(jnp.where(free[:, None] & free[None, :], guess, identity), gradient)[0]
     newton, curved_upwards = _newton_step(point, free, lower, upper, state.polishing)
     direction = jnp.where(state.polishing, newton, -quasi_newton)
     # A Newton step ends at the first bound: bent along it, the step would leave a narrow valley.
@@ -224,18 +226,21 @@ def _learn(curvature: Array, last: _Point, point: _Point, free: Array) -> Array:
 
 
 def _newton_step(point: _Point, free: Array, lower: Array, upper: Array, wanted: Array) -> tuple[Array, Array]:
-    """The step with every curvature taken as positive, and whether none was clearly negative.
+    """The step, damped until the curvature is positive; and whether none was clearly negative.
 
     A coordinate on a bound that the step would push outwards is held too, and the step is solved again.
     """
+    identity, size = jnp.eye(len(free)), jnp.abs(point.hessian).sum(1).max()
 
     def solve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        free = state[0]
-        curvatures, axes = jnp.linalg.eigh(jnp.where(free[:, None] & free[None, :], point.hessian, jnp.eye(len(free))))
-        along = (axes * jnp.where(free, point.gradient, 0.0)[:, None]).sum(0) / jnp.maximum(jnp.abs(curvatures), FLAT)
-        step = jnp.where(free, -(axes * along[None, :]).sum(1), 0.0)
-        blocked = ((point.x <= lower) & (step < 0)) | ((point.x >= upper) & (step > 0))
-        return free & ~blocked, step, curvatures[0] > -(10 * FLAT + 1e-9 * curvatures[-1]), blocked.any()
+        free, damping = state[:2]
+        hessian = jnp.where(free[:, None] & free[None, :], point.hessian, identity)
+        step, definite = solve_definite(hessian + damping * identity, -jnp.where(free, point.gradient, 0.0))
+        blocked = definite & (((point.x <= lower) & (step < 0)) | ((point.x >= upper) & (step > 0)))
+        harder = ~definite & (damping < size)
+        damping = jnp.where(harder, 4 * damping, jnp.where(blocked.any(), _LEAST_DAMPING, damping))
+        return free & ~blocked, damping, step, harder | blocked.any()
 
-    first = (free, jnp.zeros(len(free)), jnp.array(False), wanted)
-    return lax.while_loop(lambda state: state[3], solve, first)[1:3]
+    first = (free, jnp.array(_LEAST_DAMPING), jnp.zeros(len(free)), wanted)
+    _, damping, step, _ = lax.while_loop(lambda state: state[3], solve, first)
+    return step, wanted & (damping < 2 * (10 * FLAT + 1e-9 * size))

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxwhale.api.model import scenario_of
-from jaxwhale.api.result import Result, display_of
+from jaxwhale.api.result import Result, display_of, plots_of
 from jaxwhale.io.export import readable
 from jaxwhale.plots import likelihood
 from jaxwhale.plots.style import drawing, percent, render, stamp
@@ -170,6 +170,6 @@ def _diagnosis(outcome: Outcome) -> Iterator[Block]:
     ):
         if len(frame):
             yield table(caption, frame)
-        if kind in display_of(diagnosis).plots:
+        if kind in plots_of(diagnosis):
             yield figure(caption.split(":")[0].rstrip(".") + ".", diagnosis.plot(kind))
     yield Block("verdict", diagnosis.verdict)

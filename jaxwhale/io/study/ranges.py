@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from functools import reduce
 
 import numpy as np
-from scipy.special import expit, logit
 
 from jaxwhale.io.study.vocabulary import Vocabulary
 from jaxwhale.numerics.expressions import Node
@@ -13,7 +12,12 @@ from jaxwhale.numerics.scope import Watch
 
 Range = tuple[float, float]
 _ANYTHING = (-math.inf, math.inf)
-_RISING = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "expit": expit, "logit": logit}
+_RISING = {
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+}
+_RISING |= {"expit": lambda x: 1 / (1 + np.exp(-x)), "logit": lambda p: np.log(p) - np.log1p(-p)}
 
 
 def watches(vocabulary: Vocabulary, known: Mapping[str, Range], uncertain: set[str]) -> tuple[Watch, ...]:

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwhale.advice.projection import Plan, future_shapes, projected_run
+from jaxwhale.advice.projection import Horizon, Plan, future_shapes, projected_run
+from jaxwhale.dynamics.base import Catch
 from jaxwhale.io.study.sources import year_ranges
 from jaxwhale.io.study.vocabulary import Vocabulary
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.quantities import Quantity, measure
 from jaxwhale.numerics.compiling import Compiled
+from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.scope import MISSING, NoMeaningError, Note, packed
 from jaxwhale.numerics.values import resolve
 from jaxwhale.numerics.workers import call_compiled
@@ -28,11 +30,18 @@ class Findings(NamedTuple):
     of_projection: list[str]  # errors that matter only if the study is projected
 
 
+@pytree
+class _Study:
+    model: Assessment
+    horizon: Horizon = static()
+    shares: Catch
+
+
 def rehearse(model: Assessment, plan: Plan, vocabulary: Vocabulary, uncertain: set[str]) -> Findings:
     """At the start of a fit, with every random effect at zero."""
     thorough = replace(model, language=replace(model.language, thorough=True))
     try:
-        past, future = call_compiled(Compiled(lambda model: _notes(model, plan), optimisation=0), thorough)
+        past, future = call_compiled(_rehearsal, _Study(model=thorough, horizon=plan.horizon, shares=plan.shares))
     except NoMeaningError as error:
         return Findings([vocabulary.reading.message(error.place, str(error))], [], [])
     found = list(_out_of_range(past, vocabulary, uncertain))
@@ -44,7 +53,8 @@ def rehearse(model: Assessment, plan: Plan, vocabulary: Vocabulary, uncertain: s
     return Findings(errors, [text for text, certain in found if not certain] + list(_unusual(past, vocabulary)), later)
 
 
-def _notes(model: Assessment, plan: Plan) -> tuple[dict[str, Note], dict[str, Note]]:
+def _notes(study: _Study) -> tuple[dict[str, Note], dict[str, Note]]:
+    model, horizon = study.model, study.horizon
     values, effects = model.parameters.values(model.parameters.start), jnp.zeros(model.effect_count)
     values |= dict.fromkeys(model.backwards.unknowns if model.backwards else (), jnp.array(_TRIAL_K))
 
@@ -60,13 +70,16 @@ def _notes(model: Assessment, plan: Plan) -> tuple[dict[str, Note], dict[str, No
         if isinstance(observation, SexRatio):
             sigmas = dict.fromkeys(observation.closed_form_names, 1.0)
             observation.generator(jax.random.key(0), simulating.at(parameters=values | sigmas))
-    future = {name: jnp.zeros(shape) for name, shape in future_shapes(model, plan.horizon).items()}
-    landed = jax.tree.map(lambda shares: np.zeros((len(plan.horizon.catch_years), *shares.shape)), plan.shares)
-    projected = projected_run(model, plan.horizon, landed, values, effects, future)
+    future = {name: jnp.zeros(shape) for name, shape in future_shapes(model, horizon).items()}
+    landed = jax.tree.map(lambda shares: np.zeros((len(horizon.catch_years), *shares.shape)), study.shares)
+    projected = projected_run(model, horizon, landed, values, effects, future)
     return (
         packed(simulating.notes) | past.notes | beside(past.trajectory, model.derived),
-        projected.notes | beside(projected, plan.horizon.derived),
+        projected.notes | beside(projected, horizon.derived),
     )
+
+
+_rehearsal = Compiled(_notes, optimisation=0)
 
 
 def _missing(notes: dict[str, Note], model: Assessment, vocabulary: Vocabulary) -> Iterator[str]:
