@@ -67,13 +67,11 @@ def abundance_table(
     scenario: Scenario, draws: Description, level: float | None, estimate: Estimate | None = None
 ) -> pd.DataFrame:
     members = by_area(scenario, np.eye(len(scenario.assessment.dynamics.areas)))
-    main = scenario.assessment.dynamics.main_component
-    components = sorted((c for c in scenario.components if not c.startswith("recruited_")), key=lambda c: c != main)
     parts = [
         {"component": component, "area": area, "year": np.array(scenario.years)}
         | band(numbers, level, "median" if level else "estimate")
         | _errors(estimate, "series", component, members[area])
-        for component in components
+        for component in scenario.assessment.dynamics.reported
         for area, numbers in by_area(scenario, draws.series[component]).items()
     ]
     return stacked(parts, [])

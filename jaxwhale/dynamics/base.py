@@ -58,6 +58,17 @@ class Dynamics:
         return ()
 
     @property
+    def components(self) -> tuple[str, ...]:
+        """Every series of whales that this study has."""
+        return tuple(dict.fromkeys((*self.component_names, *sorted(self.extras), *self.counted_flows)))
+
+    @property
+    def reported(self) -> list[str]:
+        """Those that tables show, with the main one first."""
+        shown = (name for name in self.components if not name.startswith("recruited_"))
+        return sorted(shown, key=lambda name: name != self.main_component)
+
+    @property
     def rate_names(self) -> tuple[str, ...]:
         """The series that are not whales, and so do not add up over areas."""
         return ()

@@ -6,13 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxwhale.inference.marginal import Guess, held_apart, integrated, locate, marginal
 from jaxwhale.inference.modes import Hold
 from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment, Evaluation, Rows, evaluated
 from jaxwhale.model.stages import Outcome, stages_of
 from jaxwhale.numerics.batches import run_each
+from jaxwhale.numerics.compiling import apart
 from jaxwhale.numerics.jobs import Job, Search
 from jaxwhale.numerics.optimiser import Minimisation
 from jaxwhale.numerics.pytree import pytree, select, static
@@ -88,7 +89,9 @@ class LocalFits(Search):
         return Fitting(state.start, minimisation, memory)
 
     def decide(self, state: Fitting, prepared: None) -> Fitting:
-        return state._replace(minimisation=state.minimisation.decide())
+        # A loop of one turn, which compiles to one kernel.
+        decided = lax.while_loop(lambda search: ~search.probing, Minimisation.decide, state.minimisation)
+        return state._replace(minimisation=decided._replace(rounds=apart(decided.rounds)))
 
     def finish(self, state: Fitting) -> Optimum:
         start, search, end = state.start, state.minimisation, state.minimisation.solution

@@ -1,7 +1,7 @@
 """An estimate's description, and how all of it depends on the parameters and on the random effects."""
 
 from collections.abc import Iterable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jaxwhale.inference.describe import Description, describe, yearly_values
 from jaxwhale.inference.marginal import locate, settled
 from jaxwhale.inference.modes import Mode, Slopes, outcome_of
 from jaxwhale.inference.one_step import one_step_residuals
-from jaxwhale.model.assessment import Assessment, Evaluation, Rows
+from jaxwhale.model.assessment import Assessment, Evaluation, Rows, evaluated
 from jaxwhale.model.stages import Stages, stages_of
 from jaxwhale.numerics.batches import run_each
 from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.pytree import pytree, select
 from jaxwhale.numerics.riccati import product
+from jaxwhale.numerics.rows import Packed
 
 
 class Paths(NamedTuple):
@@ -37,13 +38,17 @@ class Sensitivity(NamedTuple):
     nll: np.ndarray | None = None  # from a fresh search for their mode; infinite if that fails
 
 
+def _paths(model: Assessment, series: dict[str, Any], yearly: dict[str, Any]) -> Paths:
+    return Paths({name: series[name] for name in model.dynamics.reported}, yearly)
+
+
 def _described(model: Assessment, evaluation: Evaluation) -> tuple[tuple[dict[str, Array], Paths], Description]:
     description = describe(model, evaluation)
-    return (description.quantities, Paths(description.series, description.yearly)), description
+    return (description.quantities, _paths(model, description.series, description.yearly)), description
 
 
 def _without_effects(model: Assessment, theta: Array) -> tuple[Description, Sensitivity]:
-    slopes, description = jax.jacfwd(lambda at: _described(model, model.evaluate(at, jnp.zeros(0))), has_aux=True)(
+    slopes, description = jax.jacfwd(lambda at: _described(model, evaluated(model, at, jnp.zeros(0))), has_aux=True)(
         theta
     )
     return description, Sensitivity(*slopes, dict.fromkeys(description.quantities, np.zeros(())))
@@ -93,7 +98,7 @@ def _path_covariances(stages: Stages, mode: Mode) -> Paths:
     def paths(shift: Array) -> Paths:
         outcome = outcome_of(stages, mode.point.u + shift)
         yearly = yearly_values(stages.model, outcome.trajectory.scope(outcome.values))
-        return Paths(outcome.trajectory.series, yearly)
+        return _paths(stages.model, outcome.trajectory.series, yearly)
 
     spread, slopes = mode.factor.covariances(), jax.jacfwd(paths)(jnp.zeros(mode.point.u.shape[1]))
     found = jax.tree.map(lambda slope: product(product(slope, spread), slope.mT), slopes)
@@ -108,8 +113,9 @@ class _Estimates(Job):
 
     model: Assessment  # without its rows
 
-    def one(self, item: tuple[Rows, Array]) -> tuple[Description, Sensitivity]:
-        return (_with_effects if self.model.effect_count else _without_effects)(self.model.with_rows(item[0]), item[1])
+    def one(self, item: tuple[Rows, Array]) -> Packed:
+        described = _with_effects if self.model.effect_count else _without_effects
+        return Packed.of(described(self.model.with_rows(item[0]), item[1]))
 
 
 @pytree
@@ -118,5 +124,5 @@ class _PlainEstimates(_Estimates):
 
 
 def describe_estimates(model: Assessment, thetas: Iterable[np.ndarray]) -> list[tuple[Description, Sensitivity]]:
-    rows, kind = jax.device_get(model.rows), _Estimates if model.effect_count else _PlainEstimates
-    return run_each(kind(model=model.with_rows(None)), ((rows, theta) for theta in thetas))
+    rows, kind = jax.tree.map(np.asarray, model.rows), _Estimates if model.effect_count else _PlainEstimates
+    return [one.opened() for one in run_each(kind(model=model.with_rows(None)), ((rows, theta) for theta in thetas))]

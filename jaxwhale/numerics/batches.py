@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -78,7 +79,21 @@ def trace_ahead(job: Job, item: Any) -> None:
 def _loop(job: Job, items: Any, own: Array) -> tuple[Any, Array]:
     if job.chunk == 1:
         return jax.tree.map(lambda leaf: leaf[None], job.counted(take(items, 0), own[0]))
+    if job.sparse:
+        return _as_many_as_wanted(job, items, own)
     return lax.map(lambda row: job.counted(*row), (items, own), batch_size=job.abreast(take(items, 0)))
+
+
+def _as_many_as_wanted(job: Job, items: Any, own: Array) -> tuple[Any, Array]:
+    one = jax.jit(lambda item: job.counted(item, np.True_))  # traced once for both uses
+
+    def turn(i: Array, results: Any) -> Any:
+        return jax.tree.map(
+            lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, i, 0), results, one(take(items, i))
+        )
+
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(own), *leaf.shape), leaf.dtype), one.eval_shape(take(items, 0)))
+    return lax.fori_loop(0, own.sum(), turn, empty)
 
 
 @cache
@@ -88,7 +103,6 @@ def looped(optimisation: int) -> Compiled:
 
 def _in_turn(job: Job, items: Any) -> tuple[Any, Cost]:
     count, size, program = count_rows(items), job.chunk, looped(job.optimisation)
-    # A search skips its padding, so few items go in calls that are part empty, and every core gets some.
     fill = min(size, -(-count // (_CALLS_FOR_A_CORE * len(local_slots())))) if job.sparse else size
     chunks = ((program, job, *padded(take(items, slice(i, i + fill)), size)) for i in range(0, count, fill))
     parts = list(spread(call_compiled, chunks)) if count > fill else [call_compiled(*next(chunks))]

@@ -13,7 +13,7 @@ class Job:
     """A pytree. Its fields are what all items share."""
 
     chunk: ClassVar[int] = 250  # items in one call on a CPU thread
-    sparse: ClassVar[bool] = False  # whether a call costs next to nothing for the items that it lacks
+    sparse: ClassVar[bool] = False  # for slow items: a few are shared among the cores, in calls that skip their padding
     optimisation: ClassVar[int] = 1  # LLVM's level on a CPU: 0 for code that runs too seldom to repay more
     evaluations: ClassVar[int] = 1  # of the likelihood, for an item
 

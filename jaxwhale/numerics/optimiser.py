@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwhale.numerics.compiling import apart
 from jaxwhale.numerics.newton import free_coordinates, solve_definite
 from jaxwhale.numerics.pytree import select
 
@@ -149,7 +148,7 @@ class Minimisation(NamedTuple):
         return self._replace(
             multipliers=following,
             stiffness=jnp.minimum(5 * self.stiffness, 1e6),
-            rounds=apart(self.rounds) + 1,
+            rounds=self.rounds + 1,
             descent=_new_descent(point.x, len(following), self.search),
             solution=Solution(point.x, point.value, point.hessian, converged, violation, self.solution.gradients),
         )

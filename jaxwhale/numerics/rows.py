@@ -1,10 +1,14 @@
 """Pytrees on the host whose arrays all have a first axis of items."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from jaxwhale.numerics.pytree import pytree, static
 
 Tree = TypeVar("Tree")
 
@@ -39,3 +43,28 @@ def padded(tree: Tree, count: int) -> tuple[Tree, np.ndarray]:
     """With the last row repeated up to `count`, so that one shape is compiled; and which rows are its own."""
     rows, own = np.arange(count), count_rows(tree)
     return tree if own == count else take(tree, np.minimum(rows, own - 1)), rows < own
+
+
+@pytree
+class Packed:
+    """A tree as one vector. Each array that a program returns costs the host more than thousands of operations do."""
+
+    numbers: Any
+    structure: Any = static()
+    kinds: tuple[tuple[tuple[int, ...], str], ...] = static()
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+        kinds = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+        return cls(
+            numbers=jnp.concatenate([leaf.ravel() for leaf in leaves], dtype=float), structure=structure, kinds=kinds
+        )
+
+    def opened(self) -> Any:
+        leaves, first = [], 0
+        for shape, kind in self.kinds:
+            leaves.append(
+                self.numbers[first : (first := first + math.prod(shape))].reshape(shape).astype(kind, copy=False)
+            )
+        return jax.tree.unflatten(self.structure, leaves)

@@ -119,7 +119,6 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
         plan=plan,
         free=free,
         names=(*free, *parts.targets, *derived, *closed_forms),
-        components=tuple(dict.fromkeys((*dynamics.component_names, *sorted(dynamics.extras), *dynamics.counted_flows))),
         warnings=_warnings(context, parts, fixed, free, [name for name in (*free, *fix) if name not in derived]),
         understood=(
             f"years {study.years[0]}-{study.years[1]}; {study.dynamics['kind']} dynamics; "

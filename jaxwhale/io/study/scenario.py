@@ -22,7 +22,6 @@ class Scenario:
     plan: Plan
     free: dict[str, Free]
     names: tuple[str, ...]  # of everything that is estimated, in the order to show it
-    components: tuple[str, ...]  # of abundance
     warnings: tuple[str, ...]
     understood: tuple[str, ...]
     remembered: dict[str, str] = field(default_factory=dict, init=False, compare=False, repr=False)
