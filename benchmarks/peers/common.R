@@ -60,3 +60,22 @@ load_template <- function(name, source_dir, build_dir) {
   dyn.load(file.path(normalizePath(build_dir), dynlib(name)))
   compile_s
 }
+
+# Builds the Stan program source_dir/name.stan. Returns the model, and the seconds that its compilation took.
+load_stan <- function(name, source_dir, build_dir) {
+  flags <- "CXX14FLAGS = -O3\nCXX17FLAGS = -O3"
+  saved <- paste0(name, "_model.rds")
+  model <- NULL
+  build <- function() {
+    writeLines(flags, "Makevars")
+    Sys.setenv(R_MAKEVARS_USER = normalizePath("Makevars"))
+    # Debian's BH package holds no headers: it relies on the system's Boost.
+    boost <- if (!file.exists(rstan_options("boost_lib"))) "/usr/include"
+    model <<- stan_model(paste0(name, ".stan"), boost_lib = boost)
+    saveRDS(model, saved)
+  }
+  compile_s <- cached_build(file.path(source_dir, paste0(name, ".stan")), build_dir, saved,
+                            list(flags, packageVersion("rstan")), build)
+  # rstan cannot load a saved model into the process that compiled it.
+  list(model = if (is.null(model)) readRDS(file.path(build_dir, saved)) else model, compile_s = compile_s)
+}

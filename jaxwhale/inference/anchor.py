@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwhale.inference.density import evaluate
 from jaxwhale.inference.importance import Draws
-from jaxwhale.model.assessment import Assessment
+from jaxwhale.model.assessment import Assessment, Evaluation
 from jaxwhale.numerics.batches import run_batch
 from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.pytree import pytree, static
@@ -37,8 +38,8 @@ class Anchor:
     year: int = static()
     guess: float
 
-    def released(self, model: Assessment, anchored: Array) -> tuple[Array, Array, Array]:
-        """The usual z, the log of the Jacobian of the way there, and whether there is one."""
+    def released(self, model: Assessment, anchored: Array) -> tuple[Array, Evaluation, Array]:
+        """The usual z, the model there, and the log prior density in these coordinates: −inf if there is no such z."""
         own = np.arange(len(anchored)) == self.position
 
         def miss(value: Array) -> Array:
@@ -52,20 +53,9 @@ class Anchor:
         value, residual = increasing_root(miss, guess, guess - _REACH, guess + _REACH)
         slope = jax.jvp(miss, (value,), (jnp.ones(1),))[1][0]
         found = (residual < _LARGEST_MISS) & (slope > 0)
-        return jnp.where(own, value, anchored), -jnp.log(jnp.where(found, slope, 1.0)), found
-
-
-@pytree
-class _Releasing(Job):
-    model: Assessment
-    anchor: Anchor
-
-    def one(self, item: Array) -> Array:
-        return self.anchor.released(self.model, item)[0]
-
-
-def released(model: Assessment, anchor: Anchor, points: np.ndarray) -> np.ndarray:
-    return run_batch(_Releasing(model=model, anchor=anchor), points.reshape(-1, points.shape[-1])).reshape(points.shape)
+        z = jnp.where(own, value, anchored)
+        evaluation, log_prior = evaluate(model, z)
+        return z, evaluation, jnp.where(found, log_prior - jnp.log(jnp.where(found, slope, 1.0)), -jnp.inf)
 
 
 @pytree

@@ -5,20 +5,26 @@ then founds a family, whose chains run until they have forgotten their common st
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import solve_triangular
+from jax import Array
 
 from jaxwhale.errors import AssessmentError
-from jaxwhale.inference.anchor import Anchor, find_anchor, released
+from jaxwhale.inference import whitening
+from jaxwhale.inference.anchor import Anchor, find_anchor
 from jaxwhale.inference.convergence import FAMILIES, MANY_CHAINS, ess_and_r_hat
 from jaxwhale.inference.density import dimension, draw_prior
 from jaxwhale.inference.importance import Draws, tempered_fit
+from jaxwhale.inference.metric import MOST_DIRECTIONS, Metric
 from jaxwhale.inference.nuts import BLOCK, JUMPS, Block, Blocks, Order, Tuning
 from jaxwhale.inference.paths import MAX_DEPTH
+from jaxwhale.inference.whitening import Whitening
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.batches import run_batch
+from jaxwhale.numerics.jobs import Job
+from jaxwhale.numerics.pytree import pytree
 from jaxwhale.numerics.rows import join, take
 from jaxwhale.numerics.workers import progress
 
@@ -29,6 +35,25 @@ _JUMPS_PAY = 0.005  # the effective share of prior draws from which jumps are tr
 _LEAST_PARTING, _PARTING_TIMES = 10, 2  # draws; and as a multiple of the leaders' autocorrelation time
 
 
+_SCOUTS, _FIRST_SPREAD = 200, 0.2  # prior draws that are tried as a centre; the first scale, against the prior's
+
+
+@pytree
+class _Releasing(Job):
+    """The usual z, and whether it is possible."""
+
+    chunk: ClassVar[int] = 100
+    sparse: ClassVar[bool] = True
+    optimisation: ClassVar[int] = 0
+
+    model: Assessment
+    coordinates: Anchor | Whitening
+
+    def one(self, item: Array) -> tuple[Array, Array]:
+        z, evaluation, log_prior = self.coordinates.released(self.model, item)
+        return z, evaluation.possible & jnp.isfinite(log_prior)
+
+
 @dataclass
 class Chains:
     model: Assessment
@@ -37,7 +62,7 @@ class Chains:
     positions: np.ndarray  # [chain, z]; only the leaders' during the warm-up
     tuning: Tuning
     prior: Draws
-    anchor: Anchor | None = None  # positions and kept points are then in its coordinates
+    coordinates: Anchor | Whitening | None = None  # of the positions and the kept points
     parting: int = 0  # the draws that each chain of a family discards
     blocks_run: int = 0
     kept: list[tuple[np.ndarray, Block]] = field(default_factory=list)  # transitions, each with its chain
@@ -48,21 +73,33 @@ class Chains:
         leaders = FAMILIES if count >= MANY_CHAINS else count
         ranked = np.argsort(-prior.log_weights)[: min(prior.valid.sum(), 10 * leaders)]
         picks = np.random.default_rng(seed).choice(ranked, leaders, replace=len(ranked) < leaders)
-        spread_out = tempered_fit(prior, 10 * dimension(model))[0].factor
-        tuning = Tuning(
-            spread_out, 0.1, 0.1, target_accept, _EARLY_DEPTH, JUMPS if prior.efficiency > _JUMPS_PAY else 0
+        covered = len(model.parameters.free) + model.effect_count * (model.effect_count <= MOST_DIRECTIONS)
+        spread_out = tempered_fit(prior._replace(points=prior.points[:, :covered]), 10 * covered)[0].factor
+        metric, jumps = (
+            Metric.of(spread_out, dimension(model), model.effect_count),
+            JUMPS * (prior.efficiency > _JUMPS_PAY),
         )
-        return cls(model, seed, count, prior.points[picks], tuning, prior)
+        chains = cls(
+            model, seed, count, prior.points[picks], Tuning(metric, 0.1, 0.1, target_accept, _EARLY_DEPTH, jumps), prior
+        )
+        if not jumps and whitening.suits(model):
+            chains._begin_whitened()
+        return chains
 
     def warm_up(self, length: int) -> None:
         """Tune the covariance, the step size and the walls' softness in blocks, pooling the chains."""
         leaders = np.arange(len(self.positions))
         history = np.zeros((len(leaders), 0, dimension(self.model)))
+        gradients = history[..., : 0 if self.tuning.metric.directions is None else None]
         with progress("warming up", length, "transitions") as bar:
             while (done := history.shape[1]) < length:
                 count = min(max(25, done), BLOCK, length - done)
                 block, step_sizes = self._advance(leaders, count, np.full(len(leaders), count), adapting=True)
                 history = np.concatenate([history, block.points[:, :count]], axis=1)
+                if self.tuning.metric.directions is not None:
+                    gradients = np.concatenate(
+                        [gradients, self.tuning.metric.gradients_in_z(block.gradients[:, :count])], 1
+                    )
                 bar.update(count)
                 if self.tuning.depth == MAX_DEPTH and self._struggles(block, count) and self._cast_anchor():
                     return self.warm_up(length)
@@ -71,8 +108,12 @@ class Chains:
                 if length - history.shape[1] >= BLOCK / 2:
                     outside = 1 - block.inside[:, :count].mean()
                     softness = self.tuning.softness * (0.5 if outside > 0.35 else 1.5 if outside < 0.15 else 1)
-                    factor = self._covariance_factor(history[:, history.shape[1] // 3 :])
-                    self.tuning = self.tuning._replace(factor=factor, softness=float(min(softness, 0.5)))
+                    recent = slice(history.shape[1] // 3, None)
+                    metric = self.tuning.metric.learnt(history[:, recent], gradients[:, recent])
+                    self.tuning = self.tuning._replace(metric=metric, softness=float(min(softness, 0.5)))
+                    if isinstance(self.coordinates, Whitening) and history.shape[1] <= length / 2:
+                        free = len(self.model.parameters.free)
+                        self._whiten(history[:, -count:, :free].mean((0, 1)), metric.factor[:free, :free])
         if self.count > len(leaders):
             self._found_families(history[:, -min(BLOCK, length // 2) :])
         return None
@@ -98,7 +139,9 @@ class Chains:
                 short = np.flatnonzero(missing)
                 block = self._advance(short, BLOCK, missing[short], adapting=False)[0]
                 rows, transitions = np.nonzero(block.steps)
-                self.kept.append((short[rows], take(block, (rows, transitions))))
+                self.kept.append(
+                    (short[rows], take(block._replace(gradients=block.gradients[..., :0]), (rows, transitions)))
+                )
                 if sum(block.diverged.sum() for _, block in self.kept) > max(divergent_share * goal * self.count, 2):
                     return False
         return True
@@ -110,14 +153,17 @@ class Chains:
         by_chain = inside[np.argsort(chains[inside], kind="stable")]
         firsts = np.cumsum(self._inside_counts()) - self._inside_counts()
         picks = by_chain[firsts[:, None] + self.parting + np.arange(count)]
-        points = block.points[picks]
-        return released(self.model, self.anchor, points) if self.anchor else points, block.diverged[picks]
+        return self._released(block.points[picks.ravel()]).reshape(*picks.shape, -1), block.diverged[picks]
 
     def statistics(self) -> dict[str, Any]:
         """Counts over all transitions after the warm-up, dropped ones included."""
         everything = join(self.kept)[1]
         families = {"families": FAMILIES, "parting_draws": self.parting} if self.count >= MANY_CHAINS else {}
-        anchored = {"solved_for": self.model.parameters.free[self.anchor.position]} if self.anchor else {}
+        anchored = (
+            {"solved_for": self.model.parameters.free[self.coordinates.position]}
+            if isinstance(self.coordinates, Anchor)
+            else {}
+        )
         return (
             {
                 "transitions": len(everything.inside),
@@ -134,17 +180,53 @@ class Chains:
 
     def _struggles(self, block: Block, count: int) -> bool:
         steps, walls = block.steps[:, :count].mean(), block.hit_wall[:, :count].mean()
-        return self.anchor is None and self.positions.shape[1] > 1 and (steps > _LONG_PATHS or walls > _MANY_WALLS)
+        return (
+            not isinstance(self.coordinates, Anchor)
+            and self.positions.shape[1] > 1
+            and (steps > _LONG_PATHS or walls > _MANY_WALLS)
+        )
 
     def _cast_anchor(self) -> bool:
         """Change to coordinates in which the chains move more easily, if there are any."""
-        if (found := find_anchor(self.model, self.positions, self.prior)) is None:
+        if (found := find_anchor(self.model, self._released(self.positions), self.prior)) is None:
             return False
-        self.anchor, self.positions = found
+        anchor, self.positions = found
         spread = self.prior.points[self.prior.valid].std(0).clip(1e-3, 1)
-        spread[self.anchor.position] = 1.0
-        self.tuning = self.tuning._replace(factor=np.diag(spread / 2), step_size=0.1, depth=_EARLY_DEPTH, jumps=0)
+        spread[anchor.position], self.coordinates = 1.0, anchor
+        self._tune_afresh(np.diag(spread[: len(self.tuning.metric.factor)] / 2))
         return True
+
+    def _tune_afresh(self, factor: np.ndarray) -> None:
+        metric = Metric.of(factor, dimension(self.model), self.model.effect_count)
+        self.tuning = self.tuning._replace(metric=metric, step_size=0.1, depth=_EARLY_DEPTH, jumps=0)
+
+    def _begin_whitened(self) -> None:
+        """From the parameters that the Laplace approximation likes best. Effects from the prior could not tell."""
+        free, leaders = len(self.model.parameters.free), len(self.positions)
+        scouts = self.prior.points[np.argsort(-self.prior.log_weights)[:_SCOUTS], :free]
+        densities = run_batch(whitening.Shapes(model=self.model), scouts)[1]
+        best, plain = scouts[np.argsort(-densities)[:leaders]], self.positions
+        factor = _FIRST_SPREAD * self.tuning.metric.factor[:free, :free]
+        self.positions = np.pad(best, ((0, 0), (0, self.model.effect_count)))
+        if self._whiten(best[0], factor):
+            self._tune_afresh(factor)
+        else:
+            self.positions = plain
+
+    def _whiten(self, centre: np.ndarray, factor: np.ndarray) -> bool:
+        """A chain keeps its coordinates, which mean much the same; or goes to the centre, if they now crash the stock."""
+        if (found := Whitening.around(self.model, centre, factor)) is None:
+            return False
+        points = np.vstack([self.positions, np.pad(centre, (0, self.model.effect_count))])
+        possible = run_batch(_Releasing(model=self.model, coordinates=found), points)[1]
+        if possible[-1]:
+            self.coordinates, self.positions = found, np.where(possible[:, None], points, points[-1])[:-1]
+        return bool(possible[-1])
+
+    def _released(self, points: np.ndarray) -> np.ndarray:
+        if self.coordinates is None:
+            return points
+        return run_batch(_Releasing(model=self.model, coordinates=self.coordinates), points)[0]
 
     def _found_families(self, recent: np.ndarray) -> None:
         """Chain i descends from leader i modulo their number, as the test of convergence expects."""
@@ -165,7 +247,7 @@ class Chains:
         streams = np.stack([self.seed * every, chains, self.blocks_run * every], 1)
         orders = Order(origins, streams, most * every, wanted, self._offers(origins, most))
         block, step_sizes = run_batch(
-            Blocks(model=self.model, tuning=self.tuning, adapting=adapting, anchor=self.anchor), orders
+            Blocks(model=self.model, tuning=self.tuning, adapting=adapting, coordinates=self.coordinates), orders
         )
         self.positions[chains] = block.points[np.arange(len(chains)), np.count_nonzero(block.steps, axis=1) - 1]
         self.blocks_run += 1
@@ -177,15 +259,6 @@ class Chains:
             return np.zeros((count, 1, size))
         rng, offers = np.random.default_rng([self.seed, self.blocks_run, _JUMP_STREAM]), transitions * JUMPS
         points = draw_prior(self.model, rng, count * offers).reshape(count, offers, size)
-        whitening = solve_triangular(self.tuning.factor, np.eye(size), lower=True)
         with np.errstate(invalid="ignore"):
-            whitened = np.einsum("ij,cnj->cni", whitening, points - origins[:, None])
+            whitened = self.tuning.metric.standardised(points - origins[:, None])
         return np.pad(whitened, ((0, 0), (0, BLOCK * JUMPS - offers), (0, 0)))
-
-    def _covariance_factor(self, points: np.ndarray) -> np.ndarray:
-        """Within chains, shrunk towards the diagonal while draws are few."""
-        centred = (points - points.mean(1, keepdims=True)).reshape(-1, points.shape[2])
-        covariance = centred.T @ centred / len(centred)
-        shrink = min(1.0, (points.shape[2] / len(centred)) ** 2 * 10)
-        covariance = (1 - shrink) * covariance + shrink * np.diag(np.diag(covariance))
-        return np.linalg.cholesky(covariance + 1e-6 * self.tuning.factor @ self.tuning.factor.T)

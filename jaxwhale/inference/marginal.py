@@ -17,7 +17,7 @@ from jaxwhale.inference.modes import (
     expansion_at,
     find_mode,
     first_guess,
-    lagrangian,
+    joint_at,
     no_mode,
     outcome_of,
     slopes_at,
@@ -108,11 +108,6 @@ def settled(stages: Stages, located: Located) -> Point:
     mode, slopes = located.mode, slopes_at(stages, located.mode.point)
     step = mode.factor.step(Slopes(slopes.u, slopes.log_qs + located.tilt, slopes.gaps), mode.bends.border)
     return jax.tree.map(jnp.add, mode.point, step.point)
-
-
-def joint_at(stages: Stages, point: Point) -> Array:
-    """At a mode, the derivatives of this are those of the lowest cost."""
-    return lagrangian(stages, point, outcome_of(stages, point.u))[0]
 
 
 class Marginal(NamedTuple):

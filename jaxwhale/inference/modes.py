@@ -61,16 +61,21 @@ class Bends(NamedTuple):
     corner: Array  # [q, q]
 
 
-def lagrangian(stages: Stages, point: Point, outcome: Outcome) -> tuple[Array, Array]:
+def _lagrangian(stages: Stages, point: Point, outcome: Outcome) -> tuple[Array, Array]:
     """And the gaps."""
     gaps = jnp.pad(outcome.following[:-1] - point.u[1:, : stages.shape[1]], ((0, 1), (0, 0)))
     return stages.cost(point.u, outcome, point.log_qs) + (point.costates * gaps).sum(), gaps
 
 
+def joint_at(stages: Stages, point: Point) -> Array:
+    """At a mode, the derivatives of this are those of the lowest cost."""
+    return _lagrangian(stages, point, outcome_of(stages, point.u))[0]
+
+
 def _slopes(stages: Stages, point: Point, hold: Hold | None) -> tuple[Slopes, Array, Array]:
     def total(u: Array, log_qs: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         outcome = outcome_of(stages, u)
-        value, gaps = lagrangian(stages, point._replace(u=u, log_qs=log_qs), outcome)
+        value, gaps = _lagrangian(stages, point._replace(u=u, log_qs=log_qs), outcome)
         merit = value - (point.costates * gaps).sum()
         if hold is not None:
             miss = hold.miss(outcome)

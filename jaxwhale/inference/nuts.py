@@ -17,7 +17,9 @@ from jax import Array, lax
 
 from jaxwhale.inference.anchor import Anchor
 from jaxwhale.inference.density import evaluate
+from jaxwhale.inference.metric import Metric
 from jaxwhale.inference.paths import Path, Site
+from jaxwhale.inference.whitening import Whitening
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.jobs import Search
 from jaxwhale.numerics.pytree import pytree, select
@@ -26,7 +28,7 @@ BLOCK, JUMPS = 100, 4
 
 
 class Tuning(NamedTuple):
-    factor: np.ndarray  # Cholesky factor of the posterior covariance
+    metric: Metric
     step_size: float
     softness: float  # how far past a limit, relative to it, the density reaches
     target_accept: float
@@ -50,6 +52,7 @@ class Block(NamedTuple):
     diverged: np.ndarray
     hit_wall: np.ndarray
     steps: np.ndarray  # 0 in the rows that are not used
+    gradients: np.ndarray  # [transition, x]; without columns, unless the metric learns from them
 
 
 class _Averaging(NamedTuple):
@@ -96,14 +99,15 @@ class Blocks(Search):
     model: Assessment
     tuning: Tuning
     adapting: bool
-    anchor: Anchor | None = None
+    coordinates: Anchor | Whitening | None = None
 
     def begin(self, item: Order) -> _Chain:
         x, zero, no = jnp.zeros(len(item.origin)), jnp.array(0), jnp.array(False)
         key = jax.random.fold_in(jax.random.fold_in(jax.random.key(item.stream[0]), item.stream[1]), item.stream[2])
         site, log_step, flags = Site(x, x[0], x, no, x[0]), jnp.log(self.tuning.step_size), jnp.zeros(BLOCK, bool)
         walk = _Walk(site, zero - 1, zero, zero, _Averaging(log_step, log_step, x[0]))
-        block = Block._make((jnp.zeros((BLOCK, len(x))), flags, flags, flags, jnp.zeros(BLOCK, jnp.int16)))
+        gradients = jnp.zeros((BLOCK, 0 if self.tuning.metric.directions is None else len(x)))
+        block = Block._make((jnp.zeros((BLOCK, len(x))), flags, flags, flags, jnp.zeros(BLOCK, jnp.int16), gradients))
         return _Chain(item, jax.random.key_data(key), zero, walk, no, Path.start(site, x, x[0]), block)
 
     def going(self, state: _Chain) -> Array:
@@ -148,21 +152,21 @@ class Blocks(Search):
     def _site(self, origin: np.ndarray, x: Array) -> Site:
         def softened(x: Array) -> tuple[Array, tuple[Array, Array, Array]]:
             z = self._position(origin, x)
-            z, log_jacobian, solved = self.anchor.released(self.model, z) if self.anchor else (z, 0.0, True)
-            evaluation, log_prior = evaluate(self.model, z)
-            log_prior += log_jacobian
+            evaluation, log_prior = (
+                self.coordinates.released(self.model, z)[1:] if self.coordinates else evaluate(self.model, z)
+            )
             margins = evaluation.margin_vector
             beyond = jnp.where(margins < 0, -margins / self.tuning.softness, 0.0)
             penalty = jnp.where(beyond < 3, beyond**2 / 2, 3 * beyond - 4.5).sum()
             value = evaluation.nll + self.model.integration(evaluation) - log_prior + penalty
-            return value, (solved & evaluation.possible & jnp.isfinite(log_prior), (margins >= 0).all(), log_prior)
+            return value, (evaluation.possible & jnp.isfinite(log_prior), (margins >= 0).all(), log_prior)
 
         (value, (possible, inside, log_prior)), gradient = jax.value_and_grad(softened, has_aux=True)(x)
         value = jnp.where(possible, value, jnp.inf)
         return Site(x, value, jnp.where(possible, gradient, 0.0), inside, value + log_prior)
 
     def _position(self, origin: np.ndarray, x: Array) -> Array:
-        return jnp.asarray(origin) + (jnp.asarray(self.tuning.factor) * x[None, :]).sum(1)
+        return jnp.asarray(origin) + self.tuning.metric.change(x)
 
     def _arrived(self, walk: _Walk, path: Path) -> _Walk:
         site, tuning = path.trunk.chosen, self.tuning
@@ -180,6 +184,7 @@ class Blocks(Search):
             path.broken & ~path.at_wall,
             path.at_wall,
             steps,
+            site.gradient[: state.block.gradients.shape[1]],
         )
         entries = zip(state.block, row, strict=True)
         return Block._make(lax.dynamic_update_index_in_dim(rows, new, state.walk.made, 0) for rows, new in entries)

@@ -73,6 +73,7 @@ class Staging(NamedTuple):
     """How the random effects reach from one year to another."""
 
     coupling: str = ""  # what ties the years together other than through a state, if anything does
+    stepwise: bool = True  # whether the dynamics at least go year by year, so that only data tie them
     driven: frozenset[str] = frozenset()  # those of the sections dynamics and catches that name an effect
     lags: tuple[tuple[str, int], ...] = ()  # how many years back each effect is read there
     lagging: frozenset[str] = frozenset()  # the formulas that read effects or the stock in earlier years

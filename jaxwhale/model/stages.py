@@ -160,8 +160,13 @@ class YearByYear(Stages):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        size = sum(np.size(leaf) for leaf in jax.tree.leaves(self.first))
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.first))
         return self.model.year_count, size, sum(random.areas or 1 for random in self.model.randoms)
+
+    @property
+    def worthwhile(self) -> bool:
+        """Not if one stage outweighs all the effects together."""
+        return sum(self.shape[1:]) <= min(self.model.effect_count, _LARGEST_STATE)
 
     def outcome(self, u: Array) -> Outcome:
         model, size = self.model, self.shape[1]
@@ -279,9 +284,6 @@ class YearByYear(Stages):
 
 
 def stages_of(model: Assessment, theta: Array) -> Stages:
-    """Year by year, unless something couples the years or one state outweighs all the effects together."""
-    if not model.staging.coupling:
-        stages = YearByYear.at(model, theta)
-        if sum(stages.shape[1:]) <= min(model.effect_count, _LARGEST_STATE):
-            return stages
+    if not model.staging.coupling and (stages := YearByYear.at(model, theta)).worthwhile:
+        return stages
     return AllAtOnce(model=model, theta=theta)

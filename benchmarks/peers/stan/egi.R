@@ -27,29 +27,16 @@ stan_data <- function(x) {
        survey_cv = x$scv, survey_weight = x$survey_weight)
 }
 
-FLAGS <- "CXX14FLAGS = -O3\nCXX17FLAGS = -O3"
-model <- NULL
-build <- function() {
-  writeLines(FLAGS, "Makevars")
-  Sys.setenv(R_MAKEVARS_USER = normalizePath("Makevars"))
-  # Debian's BH package holds no headers: it relies on the system's Boost.
-  boost <- if (!file.exists(rstan_options("boost_lib"))) "/usr/include"
-  model <<- stan_model("egi.stan", boost_lib = boost)
-  saveRDS(model, "egi_model.rds")
-}
-
 data <- stan_data(read_egi(args[1]))
-compile_s <- cached_build(file.path(here, "egi.stan"), args[2], "egi_model.rds",
-                          list(FLAGS, packageVersion("rstan")), build)
-# rstan cannot load a saved model into the process that compiled it.
-if (is.null(model)) model <- readRDS(file.path(args[2], "egi_model.rds"))
+stan <- load_stan("egi", here, args[2])
+model <- stan$model
 
 # Three published values lie on a bound, so step just inside. The prior on M adds nothing at its mean.
 published <- c(egi_published, M = 0.04, tau = 1e-14, xi = 1 - 1e-14)
 published[["lambda_3"]] <- published[["lambda_3"]] + 1e-16
 density <- suppressMessages(sampling(model, data, chains = 0))
 point <- unconstrain_pars(density, as.list(published))
-emit(list(compile_s = compile_s, nll_at_published = -log_prob(density, point, adjust_transform = FALSE),
+emit(list(compile_s = stan$compile_s, nll_at_published = -log_prob(density, point, adjust_transform = FALSE),
           gradient_s = five_timings(200, function(i) grad_log_prob(density, point))))
 
 # Chains start within 10% of the TMB driver's start, where the stock sustains the catches.

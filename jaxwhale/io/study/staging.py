@@ -29,19 +29,24 @@ def staging_of(model: Assessment, vocabulary: Vocabulary) -> Staging:
     if vocabulary.of(e for e in vocabulary.at("catches.") if ".selectivity" in e.place).names & randoms:
         driven.add("dynamics")
     lags = vocabulary.of(vocabulary.at(*_WITHIN_A_YEAR)).memory
+    of_dynamics = next(_in_dynamics(model, vocabulary, uncertain), "")
     return Staging(
-        coupling=next(_couplings(model, vocabulary, uncertain), ""),
+        coupling=of_dynamics or next(_in_data(model, vocabulary, uncertain), ""),
+        stepwise=not of_dynamics,
         driven=frozenset(driven),
         lags=tuple(sorted((name, years) for name, years in lags.items() if name in randoms)),
         lagging=frozenset(name for name in vocabulary.formulas if uncertain & set(vocabulary.of([name]).memory)),
     )
 
 
-def _couplings(model: Assessment, vocabulary: Vocabulary, uncertain: set[str]) -> Iterator[str]:
+def _in_dynamics(model: Assessment, vocabulary: Vocabulary, uncertain: set[str]) -> Iterator[str]:
     if model.backwards is not None:
         yield f"the backwards method solves for {', '.join(model.backwards.unknowns)} from all of them"
     if getattr(model.dynamics, "K", 0) is None and vocabulary.of(vocabulary.at("dynamics.initial")).names & uncertain:
         yield "dynamics.initial is random, and stands in for K in every year"
+
+
+def _in_data(model: Assessment, vocabulary: Vocabulary, uncertain: set[str]) -> Iterator[str]:
     for expression in vocabulary.at("observations."):
         if uncertain & set(vocabulary.facts(expression.tree).memory):
             yield f"{expression.place} reads an earlier year"
