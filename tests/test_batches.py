@@ -22,6 +22,7 @@ from jaxwhale.api.bounds import deviance_test
 from jaxwhale.api.model import scenario_of
 from jaxwhale.inference import density, local_fits, nuts, replicates
 from jaxwhale.inference.convergence import ess_and_r_hat
+from jaxwhale.inference.metric import Metric
 from jaxwhale.model.points import Points
 from jaxwhale.numerics import lanes
 from jaxwhale.numerics.batch_mode import metering
@@ -232,7 +233,7 @@ def fits():
 
 def chains():
     model = scenario_of(jw.load("humpback-b", scenario="model2")).assessment
-    job = nuts.Blocks(model=model, tuning=nuts.Tuning(np.eye(4), 0.1, 0.1, 0.8, 10, 4), adapting=True)
+    job = nuts.Blocks(model=model, tuning=nuts.Tuning(Metric(np.eye(4), None), 0.1, 0.1, 0.8, 10, 4), adapting=True)
     return job, nuts.Order(np.zeros(4), np.arange(3), 100, 100, np.zeros((400, 4)))
 
 

@@ -57,7 +57,7 @@ def test_a_crash_is_a_wall_hit_and_not_a_divergence():
 
 
 def test_true_divergences_and_unmixed_chains_are_reported(monkeypatch):
-    def badly_tuned(self, length):
+    def badly_tuned(self, length, then):
         self.tuning = self.tuning._replace(step_size=3000.0, jumps=0)
 
     monkeypatch.setattr("jaxwhale.inference.chains.Chains.warm_up", badly_tuned)

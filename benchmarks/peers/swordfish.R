@@ -11,7 +11,7 @@ indices <- read.csv(file.path(args[1], "indices.csv"))
 fleet <- as.integer(sub("fleet", "", indices$series))
 data <- list(years = nrow(catches), values = nrow(indices), fleets = max(fleet), catches = catches$catch,
              calm = sum(catches$year < 1988), year = match(indices$year, catches$year), fleet = fleet,
-             log_index = log(indices$value), variance = indices$log_se^2 + 0.2^2)
+             log_index = log(indices$value), known = indices$log_se^2 + 0.2^2)
 watched <- c("r", "K", "psi", "process_variance", "q", "tau", "last")
 
 # Chains start near the truth, where the stock sustains the catches.

@@ -98,7 +98,7 @@ class Model:
     def abundance(self, values: Mapping[str, Any] | Any) -> dict[str, Array]:
         """Numbers [year, area] of each component at the start of the year."""
         series = _series(self._assessment, self._vector(values))
-        return {name: series[name] for name in self._assessment.dynamics.components}
+        return {name: series[name] for name in self._assessment.dynamics.whale_names}
 
     def simulate(self, values: Mapping[str, Any] | Any, key: Array) -> dict[str, Array]:
         """New data for each observation, in the order of the rows of `Fit.fitted`. NaN if the stock crashes."""

@@ -81,7 +81,7 @@ class Shelf:
         codes = (self.store.get(key) or b"").decode(errors="replace").split()[:_ANTICIPATED]
         loading = threading.Thread(target=lambda: [self._code(code) for code in codes if code.isalnum()])
         loading.start()
-        atexit.register(lambda: self._used and self.store.put(key, " ".join(self._used).encode()))
+        atexit.register(lambda: self.store.put(key, " ".join(self._used).encode()) if self._used else None)
 
     def prepare(self, program: Compiled, arguments: tuple) -> None:
         self._advance(program, *jax.tree.flatten(arguments), compiling=False)

@@ -58,14 +58,14 @@ class Dynamics:
         return ()
 
     @property
-    def components(self) -> tuple[str, ...]:
+    def whale_names(self) -> tuple[str, ...]:
         """Every series of whales that this study has."""
         return tuple(dict.fromkeys((*self.component_names, *sorted(self.extras), *self.counted_flows)))
 
     @property
     def reported(self) -> list[str]:
         """Those that tables show, with the main one first."""
-        shown = (name for name in self.components if not name.startswith("recruited_"))
+        shown = (name for name in self.whale_names if not name.startswith("recruited_"))
         return sorted(shown, key=lambda name: name != self.main_component)
 
     @property

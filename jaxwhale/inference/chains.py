@@ -4,6 +4,7 @@ Warming up each of a thousand chains would cost far more than their few draws. S
 then founds a family, whose chains run until they have forgotten their common start.
 """
 
+import time
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from jaxwhale.inference import whitening
 from jaxwhale.inference.anchor import Anchor, find_anchor
 from jaxwhale.inference.convergence import FAMILIES, MANY_CHAINS, ess_and_r_hat
 from jaxwhale.inference.density import dimension, draw_prior
+from jaxwhale.inference.forecast import Forecast
 from jaxwhale.inference.importance import Draws, tempered_fit
 from jaxwhale.inference.metric import MOST_DIRECTIONS, Metric
 from jaxwhale.inference.nuts import BLOCK, JUMPS, Block, Blocks, Order, Tuning
@@ -35,12 +37,13 @@ _JUMPS_PAY = 0.005  # the effective share of prior draws from which jumps are tr
 _LEAST_PARTING, _PARTING_TIMES = 10, 2  # draws; and as a multiple of the leaders' autocorrelation time
 
 
-_SCOUTS, _FIRST_SPREAD = 200, 0.2  # prior draws that are tried as a centre; the first scale, against the prior's
+_SCOUTS = 200  # prior draws from which the best are climbed
+_LOST = 0.8  # the share of one chain's broken paths at which whitening is given up
 
 
 @pytree
 class _Releasing(Job):
-    """The usual z, and whether it is possible."""
+    """The usual z, and its NLL: infinite unless it is possible."""
 
     chunk: ClassVar[int] = 100
     sparse: ClassVar[bool] = True
@@ -51,7 +54,7 @@ class _Releasing(Job):
 
     def one(self, item: Array) -> tuple[Array, Array]:
         z, evaluation, log_prior = self.coordinates.released(self.model, item)
-        return z, evaluation.possible & jnp.isfinite(log_prior)
+        return z, jnp.where(evaluation.possible & jnp.isfinite(log_prior), evaluation.nll, jnp.inf)
 
 
 @dataclass
@@ -62,13 +65,16 @@ class Chains:
     positions: np.ndarray  # [chain, z]; only the leaders' during the warm-up
     tuning: Tuning
     prior: Draws
+    forecast: Forecast
     coordinates: Anchor | Whitening | None = None  # of the positions and the kept points
     parting: int = 0  # the draws that each chain of a family discards
     blocks_run: int = 0
     kept: list[tuple[np.ndarray, Block]] = field(default_factory=list)  # transitions, each with its chain
 
     @classmethod
-    def start(cls, model: Assessment, prior: Draws, count: int, target_accept: float, seed: int) -> "Chains":
+    def start(
+        cls, model: Assessment, prior: Draws, count: int, target_accept: float, seed: int, plain: bool = False
+    ) -> "Chains":
         """From distinct prior draws of high likelihood: dispersed, but possible."""
         leaders = FAMILIES if count >= MANY_CHAINS else count
         ranked = np.argsort(-prior.log_weights)[: min(prior.valid.sum(), 10 * leaders)]
@@ -80,15 +86,25 @@ class Chains:
             JUMPS * (prior.efficiency > _JUMPS_PAY),
         )
         chains = cls(
-            model, seed, count, prior.points[picks], Tuning(metric, 0.1, 0.1, target_accept, _EARLY_DEPTH, jumps), prior
+            model,
+            seed,
+            count,
+            prior.points[picks],
+            Tuning(metric, 0.1, 0.1, target_accept, _EARLY_DEPTH, jumps),
+            prior,
+            Forecast(model, 0),
         )
-        if not jumps and whitening.suits(model):
+        if not plain and not jumps and whitening.suits(model):
             chains._begin_whitened()
         return chains
 
-    def warm_up(self, length: int) -> None:
-        """Tune the covariance, the step size and the walls' softness in blocks, pooling the chains."""
+    def warm_up(self, length: int, then: int) -> None:
+        """Tune the covariance, the step size and the walls' softness in blocks, pooling the chains.
+
+        `then` is how many draws will follow.
+        """
         leaders = np.arange(len(self.positions))
+        self.forecast.left = length * len(leaders) + then
         history = np.zeros((len(leaders), 0, dimension(self.model)))
         gradients = history[..., : 0 if self.tuning.metric.directions is None else None]
         with progress("warming up", length, "transitions") as bar:
@@ -101,8 +117,12 @@ class Chains:
                         [gradients, self.tuning.metric.gradients_in_z(block.gradients[:, :count])], 1
                     )
                 bar.update(count)
-                if self.tuning.depth == MAX_DEPTH and self._struggles(block, count) and self._cast_anchor():
-                    return self.warm_up(length)
+                if self._lost(block, count):
+                    plain = Chains.start(self.model, self.prior, self.count, self.tuning.target_accept, self.seed, True)
+                    vars(self).update(vars(plain))
+                    return self.warm_up(length, then)
+                if self.tuning.depth == MAX_DEPTH and self._struggles(block, count, done) and self._cast_anchor():
+                    return self.warm_up(length, then)
                 depth = MAX_DEPTH if done + count >= min(BLOCK, length) else _EARLY_DEPTH
                 self.tuning = self.tuning._replace(step_size=float(np.exp(np.mean(np.log(step_sizes)))), depth=depth)
                 if length - history.shape[1] >= BLOCK / 2:
@@ -146,14 +166,14 @@ class Chains:
                     return False
         return True
 
-    def draws(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points [chain, draw, z], and whether the transition to each diverged."""
+    def draws(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points chain after chain; their NLL, if it is known; and whether each transition [chain, draw] diverged."""
         chains, block = join(self.kept)
         inside = np.flatnonzero(block.inside)
         by_chain = inside[np.argsort(chains[inside], kind="stable")]
         firsts = np.cumsum(self._inside_counts()) - self._inside_counts()
         picks = by_chain[firsts[:, None] + self.parting + np.arange(count)]
-        return self._released(block.points[picks.ravel()]).reshape(*picks.shape, -1), block.diverged[picks]
+        return *self._released(block.points[picks.ravel()]), block.diverged[picks]
 
     def statistics(self) -> dict[str, Any]:
         """Counts over all transitions after the warm-up, dropped ones included."""
@@ -178,17 +198,23 @@ class Chains:
             | anchored
         )
 
-    def _struggles(self, block: Block, count: int) -> bool:
+    def _lost(self, block: Block, count: int) -> bool:
+        broken = (block.diverged | block.hit_wall)[:, :count].mean(1).max()
+        return isinstance(self.coordinates, Whitening) and (broken > _LOST or not np.isfinite(self.positions).all())
+
+    def _struggles(self, block: Block, count: int, done: int) -> bool:
+        if isinstance(self.coordinates, Whitening) and done < 3 * BLOCK:  # it is still finding its place
+            return False
         steps, walls = block.steps[:, :count].mean(), block.hit_wall[:, :count].mean()
         return (
             not isinstance(self.coordinates, Anchor)
             and self.positions.shape[1] > 1
-            and (steps > _LONG_PATHS or walls > _MANY_WALLS)
+            and (steps > _LONG_PATHS * (2 if self.coordinates else 1) or walls > _MANY_WALLS)
         )
 
     def _cast_anchor(self) -> bool:
         """Change to coordinates in which the chains move more easily, if there are any."""
-        if (found := find_anchor(self.model, self._released(self.positions), self.prior)) is None:
+        if (found := find_anchor(self.model, self._released(self.positions)[0], self.prior)) is None:
             return False
         anchor, self.positions = found
         spread = self.prior.points[self.prior.valid].std(0).clip(1e-3, 1)
@@ -197,36 +223,38 @@ class Chains:
         return True
 
     def _tune_afresh(self, factor: np.ndarray) -> None:
+        self.forecast.compiled = False
         metric = Metric.of(factor, dimension(self.model), self.model.effect_count)
         self.tuning = self.tuning._replace(metric=metric, step_size=0.1, depth=_EARLY_DEPTH, jumps=0)
 
     def _begin_whitened(self) -> None:
-        """From the parameters that the Laplace approximation likes best. Effects from the prior could not tell."""
-        free, leaders = len(self.model.parameters.free), len(self.positions)
-        scouts = self.prior.points[np.argsort(-self.prior.log_weights)[:_SCOUTS], :free]
-        densities = run_batch(whitening.Shapes(model=self.model), scouts)[1]
-        best, plain = scouts[np.argsort(-densities)[:leaders]], self.positions
-        factor = _FIRST_SPREAD * self.tuning.metric.factor[:free, :free]
-        self.positions = np.pad(best, ((0, 0), (0, self.model.effect_count)))
-        if self._whiten(best[0], factor):
+        """Scattered about the peaks of the Laplace approximation. Effects from the prior would be nowhere near."""
+        free, leaders, plain = len(self.model.parameters.free), len(self.positions), self.positions
+        found = whitening.peaks(self.model, self.prior.points[np.argsort(-self.prior.log_weights)[:_SCOUTS], :free])
+        if found is None:
+            return
+        peaks, factor = found
+        self.positions = np.random.default_rng(self.seed).standard_normal(plain.shape)
+        self.positions[:, :free] = peaks[np.arange(leaders) % len(peaks)] + self.positions[:, :free] @ factor.T
+        if self._whiten(peaks[0], factor):
             self._tune_afresh(factor)
         else:
             self.positions = plain
 
     def _whiten(self, centre: np.ndarray, factor: np.ndarray) -> bool:
-        """A chain keeps its coordinates, which mean much the same; or goes to the centre, if they now crash the stock."""
+        """A chain keeps its coordinates, which mean much the same; or goes to the centre, if they now crash it."""
         if (found := Whitening.around(self.model, centre, factor)) is None:
             return False
         points = np.vstack([self.positions, np.pad(centre, (0, self.model.effect_count))])
-        possible = run_batch(_Releasing(model=self.model, coordinates=found), points)[1]
+        possible = np.isfinite(run_batch(_Releasing(model=self.model, coordinates=found), points)[1])
         if possible[-1]:
             self.coordinates, self.positions = found, np.where(possible[:, None], points, points[-1])[:-1]
         return bool(possible[-1])
 
-    def _released(self, points: np.ndarray) -> np.ndarray:
+    def _released(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.coordinates is None:
-            return points
-        return run_batch(_Releasing(model=self.model, coordinates=self.coordinates), points)[0]
+            return points, np.full(len(points), np.nan)
+        return run_batch(_Releasing(model=self.model, coordinates=self.coordinates), points)
 
     def _found_families(self, recent: np.ndarray) -> None:
         """Chain i descends from leader i modulo their number, as the test of convergence expects."""
@@ -246,11 +274,13 @@ class Chains:
             most = min(most, 2 * int(wanted.max()) + 10)  # offers for a whole block would mostly go unused
         streams = np.stack([self.seed * every, chains, self.blocks_run * every], 1)
         orders = Order(origins, streams, most * every, wanted, self._offers(origins, most))
+        began = time.perf_counter()
         block, step_sizes = run_batch(
             Blocks(model=self.model, tuning=self.tuning, adapting=adapting, coordinates=self.coordinates), orders
         )
         self.positions[chains] = block.points[np.arange(len(chains)), np.count_nonzero(block.steps, axis=1) - 1]
         self.blocks_run += 1
+        self.forecast.note(int(np.count_nonzero(block.steps)), int(block.steps.sum()), time.perf_counter() - began)
         return block, step_sizes
 
     def _offers(self, origins: np.ndarray, transitions: int) -> np.ndarray:

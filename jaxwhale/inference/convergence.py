@@ -47,6 +47,22 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[float, float]:
         return float(_arviz().ess(draws, method="bulk")), float(_arviz().rhat(draws))
 
 
+def slowest_of(draws: np.ndarray, count: int) -> list[int]:
+    """Of many quantities [quantity, chain, draw], those that mix worst, by rough signs that are quick to compute.
+
+    They are how much halves and shorter stretches of the chains differ, in their means and in their spreads.
+    """
+    if len(draws) <= count:
+        return list(range(len(draws)))
+    worst = set()
+    for values in (draws, np.abs(draws - draws.mean((1, 2), keepdims=True))):
+        for stretches in (2, min(20, draws.shape[2] // 2)):
+            length = draws.shape[2] // stretches
+            means = values[..., : stretches * length].reshape(len(draws), -1, length).mean(2)
+            worst |= set(np.argsort(-means.var(1) / (values.var((1, 2)) + 1e-300))[: count // 2].tolist())
+    return sorted(worst)
+
+
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     _, positions, ties = np.unique(draws, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(ties) - (ties - 1) / 2)[positions].reshape(draws.shape)

@@ -73,10 +73,11 @@ class LocalFits(Search):
         return self.restart(item, jnp.arange(margins.size + (item.goal is not None)) >= margins.size)
 
     def restart(self, start: Start, is_equality: Array) -> Fitting:
-        box, memory = map(self.model.parameters.to_search, (start.theta, start.lower, start.upper)), None
+        x, lower, upper = map(self.model.parameters.to_search, (start.theta, start.lower, start.upper))
+        memory = None
         if self.model.effect_count:
             memory = _Memory(Guess.none(stages_of(self.model, start.theta)), jnp.array(jnp.inf))
-        return Fitting(start, Minimisation.start(*box, jnp.asarray(start.search), is_equality), memory)
+        return Fitting(start, Minimisation.start(x, lower, upper, jnp.asarray(start.search), is_equality), memory)
 
     def going(self, state: Fitting) -> Array:
         return state.minimisation.going

@@ -83,7 +83,7 @@ def _slopes(stages: Stages, point: Point, hold: Hold | None) -> tuple[Slopes, Ar
         return value, (gaps, outcome.following, merit)
 
     gradients, (gaps, following, merit) = jax.grad(total, (0, 1), has_aux=True)(point.u, point.log_qs)
-    return Slopes(*gradients, gaps), following, merit
+    return Slopes._make((*gradients, gaps)), following, merit
 
 
 def _expand(stages: Stages, point: Point, hold: Hold | None) -> tuple[Slopes, Bends, Array]:

@@ -57,7 +57,7 @@ def _linearised(stages: Stages, mode: Mode, stage_of_row: Array) -> tuple[Array,
         noises = [(o.scatter(outcome.trajectory, outcome.values | held), o.observed) for o in stages.model.observations]
         return [(n.errors(seen) if isinstance(n, LogNormal) else n.residual(seen), n.centre) for n, seen in noises]
 
-    parts = jax.vmap(given)(np.vstack([0 * axes[:1], axes, -axes]))
+    parts = jax.vmap(given)(jnp.vstack([0 * axes[:1], axes, -axes]))
     # A rare count's residual leaps with its expectation, so its spread is held as it is at the mode.
     rows = jnp.hstack(
         [

@@ -8,9 +8,10 @@ import numpy as np
 from jaxwhale.inference import importance
 from jaxwhale.inference.chains import Chains
 from jaxwhale.inference.conditional import has_funnel
-from jaxwhale.inference.convergence import MANY_CHAINS, ess_and_r_hat
+from jaxwhale.inference.convergence import MANY_CHAINS, ess_and_r_hat, slowest_of
 from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import Description, describe_draws_briefly
+from jaxwhale.inference.forecast import duration
 from jaxwhale.model.assessment import Assessment, Status
 from jaxwhale.model.random_effects import effect_labels
 
@@ -18,6 +19,8 @@ USUAL_SIZES = {"nuts": (4000, 1000, 100_000), "sir": (5000, 5000, 3_000_000)}  #
 _DEEP_DEPLETION = 0.05
 _MAX_R_HAT = 1.01
 _LEAST_ESS = 400
+_HOPELESS = 0.5  # the share of that which all the allowed draws must promise
+_SCREENED = 12  # random effects
 _MAX_DIVERGENT_SHARE = 0.005
 _FEW_DIVERGENCES, _MOST_HALVINGS = 0.002, 3
 _MAX_WEIGHT = 0.01
@@ -88,17 +91,18 @@ def ridge_advice(model: Assessment, drawn: Drawn, paths: Description) -> list[st
 
 def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int, client: Any) -> Drawn:
     chains = Chains.start(model, pilot, effort.chains, effort.target_accept, seed)
-    chains.warm_up(effort.warmup)
+    chains.warm_up(effort.warmup, effort.draws)
     length, longest = max(-(-effort.draws // effort.chains), _SHORTEST_CHAIN), effort.max_draws // effort.chains
-    halvings = 0
+    halvings, hopeless = 0, False
     while True:
         allowed = _FEW_DIVERGENCES if halvings < _MOST_HALVINGS else np.inf
         if not chains.extend(length, allowed):
             chains.tread_more_finely()
+            chains.forecast.expect(2 * length * effort.chains)
             halvings += 1
             continue
-        points, diverged = chains.draws(length)
-        thetas, effects = split_draws(model, points.reshape(-1, points.shape[2]))
+        points, nll, diverged = chains.draws(length)
+        thetas, effects = split_draws(model, points)
         description = describe_draws_briefly(model, thetas, effects, seed)
         mixing = {name: ess_and_r_hat(draws.reshape(diverged.shape)) for name, draws in description.quantities.items()}
         judged = _judged(model, mixing, effects.T.reshape(-1, *diverged.shape))
@@ -106,9 +110,24 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
         ess, r_hat = judged[slowest][0], judged[widest][1]
         if (ess >= effort.min_ess and r_hat <= _MAX_R_HAT) or length >= longest:
             break
+        if hopeless := ess * longest / length < _LEAST_ESS * _HOPELESS:
+            break
+        chains.forecast.expect((min(length * effort.min_ess / max(ess, 1), longest) - length) * effort.chains, slowest)
         length = min(int(np.ceil(length * np.clip(1.2 * effort.min_ess / max(ess, 1), 1.4, 3))), longest)
     statistics = chains.statistics() | {"step_halvings": halvings}
     problems, cautions = _judge_ess(ess, effort, f" ({slowest})")
+    if hopeless:
+        needed = diverged.size * max(effort.min_ess, _LEAST_ESS) / max(ess, 1)
+        problems = [
+            f"The effective sample size is only {ess:,.0f} after {diverged.size:,} draws, so NUTS stopped: to converge "
+            f"it would need {needed:,.0f} draws or more, which is beyond max_draws and would take "
+            f"{duration(needed * chains.forecast.seconds)}. {chains.forecast.remedies(slowest)}"
+        ]
+    if (astray := (np.abs(description.components.sum(1) - nll) > 0.01).mean()) > 0:
+        problems.append(
+            f"The stock is unstable for so long that rounding changes its path in {astray:.1%} of the draws. "
+            "Their parameters hold, but not their abundances. Shorten the series, or use a fit."
+        )
     if r_hat > _MAX_R_HAT:
         problems.append(
             f"The chains did not converge: R-hat is {r_hat:.3f} for {widest}. Raise warmup and max_draws, or try SIR."
@@ -137,8 +156,11 @@ def _judged(
     """A free parameter that never moved has not mixed; a derived quantity may simply be constant."""
     free = dict.fromkeys(model.parameters.free, (0.0, np.inf))
     varying = {name: figures for name, figures in mixing.items() if np.isfinite(figures[0])}
-    labelled = enumerate(zip(effect_labels(model.randoms), effects, strict=True))
-    return free | varying | {f"random effect {i + 1}, {label}": ess_and_r_hat(draws) for i, (label, draws) in labelled}
+    labels = effect_labels(model.randoms)
+    suspects = {
+        f"random effect {i + 1}, {labels[i]}": ess_and_r_hat(effects[i]) for i in slowest_of(effects, _SCREENED)
+    }
+    return free | varying | suspects
 
 
 def by_sir(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int, client: Any) -> Drawn:

@@ -42,7 +42,7 @@ def _paths(model: Assessment, series: dict[str, Any], yearly: dict[str, Any]) ->
     return Paths({name: series[name] for name in model.dynamics.reported}, yearly)
 
 
-def _described(model: Assessment, evaluation: Evaluation) -> tuple[tuple[dict[str, Array], Paths], Description]:
+def _described(model: Assessment, evaluation: Evaluation) -> tuple[tuple[dict[str, Any], Paths], Description]:
     description = describe(model, evaluation)
     return (description.quantities, _paths(model, description.series, description.yearly)), description
 
@@ -51,7 +51,7 @@ def _without_effects(model: Assessment, theta: Array) -> tuple[Description, Sens
     slopes, description = jax.jacfwd(lambda at: _described(model, evaluated(model, at, jnp.zeros(0))), has_aux=True)(
         theta
     )
-    return description, Sensitivity(*slopes, dict.fromkeys(description.quantities, np.zeros(())))
+    return description, Sensitivity(slopes[0], slopes[1], dict.fromkeys(description.quantities, np.zeros(())))
 
 
 def _with_effects(model: Assessment, theta: Array) -> tuple[Description, Sensitivity]:

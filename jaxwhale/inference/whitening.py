@@ -24,6 +24,8 @@ from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.pytree import pytree
 from jaxwhale.numerics.riccati import product
 
+_DIFFERENCE, _MOST_ITERATIONS = 1e-4, 150
+_CLIMBS, _RIVAL = 3, 10.0  # how many; and how far below the highest peak another still counts
 _REACH = 5.0  # in standard deviations of the parameters; further out the map ceases to follow them
 
 
@@ -47,7 +49,6 @@ class Shapes(Job):
 
     chunk: ClassVar[int] = 8
     sparse: ClassVar[bool] = True
-    optimisation: ClassVar[int] = 0
 
     model: Assessment
 
@@ -61,6 +62,34 @@ class Shapes(Job):
         density = log_prior - joint_at(stages, mode.point) - sweep.half_log_determinant
         sound = mode.whole & (density > -1e8) & jnp.isfinite(sum(part.sum() for part in shape))
         return shape, jnp.where(sound, density, -jnp.inf)
+
+
+def peaks(model: Assessment, scouts: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The z of the parameters where the approximate posterior peaks, best first; and a root of its covariance there.
+
+    Differences stand in for the gradient, which would take longer to compile than all these climbs take to run.
+    """
+    from scipy.optimize import minimize
+
+    job, steps = Shapes(model=model), _DIFFERENCE * np.eye(scouts.shape[1])
+
+    def falling(z: np.ndarray) -> tuple[float, np.ndarray]:
+        here, *around = -run_batch(job, np.vstack([z, z + steps, z - steps]))[1]
+        if not np.isfinite([here, *around]).all():
+            return np.inf, np.zeros(len(z))
+        return here, np.subtract(*np.reshape(around, (2, -1))) / (2 * _DIFFERENCE)
+
+    starts = scouts[np.argsort(-run_batch(job, scouts)[1])[:_CLIMBS]]
+    with np.errstate(all="ignore"):
+        options = {"gtol": 0.01, "maxiter": _MOST_ITERATIONS, "xrtol": 1e-6}
+        ends = sorted(
+            (minimize(falling, z, jac=True, method="BFGS", options=options) for z in starts), key=lambda end: end.fun
+        )
+    if not np.isfinite(ends[0].fun):
+        return None
+    variances, axes = np.linalg.eigh(ends[0].hess_inv)
+    factor = np.linalg.cholesky((axes * variances.clip(1e-10, 1)) @ axes.T)
+    return np.array([end.x for end in ends if end.fun < ends[0].fun + _RIVAL]), factor
 
 
 @pytree

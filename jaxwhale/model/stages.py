@@ -120,7 +120,7 @@ class _Year(NamedTuple):
 
     position: Array
     rates: Any
-    catch: Catch | None
+    catch: Any
     lost: Array | None
     markings: dict[str, Marking]
 
@@ -145,7 +145,7 @@ class YearByYear(Stages):
     def at(cls, model: Assessment, theta: Array) -> "YearByYear":
         values, dynamics, driven = model.parameters.values(theta), model.dynamics, model.staging.driven
         scope, positions = model.conditions(values, jnp.zeros(model.effect_count)), jnp.arange(model.year_count)
-        reference, catch = dynamics.rates(scope.reference), model.removals(scope)
+        reference = dynamics.rates(scope.reference)
         rates = yearly_rates(dynamics, scope, model.first_year + positions) if dynamics.varying else None
         tags, memory = [o for o in model.observations if isinstance(o, Tags)], dict(model.staging.lags)
         markings = {o.name: o.marking(scope).spanning(o.first_year - model.first_year, model.year_count) for o in tags}
@@ -154,8 +154,8 @@ class YearByYear(Stages):
             {r.name: jnp.zeros((max(memory.get(r.name, 0), r.persistent), r.areas or 1)) for r in model.randoms},
             {name: jnp.zeros((2, *marking.marks.shape[1:])) for name, marking in markings.items()},
         )
-        catches = (None, None) if "catches" in driven else (catch, model.lost(scope))
-        years = _Year(positions, None if "dynamics" in driven else rates, *catches, markings)
+        catch, lost = (None, None) if "catches" in driven else (model.removals(scope), model.lost(scope))
+        years = _Year(positions, None if "dynamics" in driven else rates, catch, lost, markings)
         return cls(model=model, values=values, reference=reference, first=first, years=years)
 
     @property
@@ -249,7 +249,8 @@ class YearByYear(Stages):
         if dynamics.varying and year.rates is None:
             year = year._replace(rates=dynamics.rates(scope))
         if year.catch is None:
-            year = year._replace(**dict(zip(("catch", "lost"), self._catch(year.position, scope), strict=True)))
+            catch, lost = self._catch(year.position, scope)
+            year = year._replace(catch=catch, lost=lost)
         rates = year.rates if dynamics.varying else self.reference
         step = dynamics.step(rates, state.stock, jax.tree.map(lambda whales: whales * catch_share, year.catch))
         series, stock = dynamics.abundance(rates, state.stock) | step.flows, step.state

@@ -85,7 +85,7 @@ def _loop(job: Job, items: Any, own: Array) -> tuple[Any, Array]:
 
 
 def _as_many_as_wanted(job: Job, items: Any, own: Array) -> tuple[Any, Array]:
-    one = jax.jit(lambda item: job.counted(item, np.True_))  # traced once for both uses
+    one = jax.jit(lambda item: job.counted(item, jnp.array(True)))  # traced once for both uses
 
     def turn(i: Array, results: Any) -> Any:
         return jax.tree.map(

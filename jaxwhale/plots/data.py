@@ -34,11 +34,17 @@ def fits(curves: pd.DataFrame, level: float | None = None) -> Figure:
     return legend(figure)
 
 
+def _independent(fitted: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """With the residuals that should be independent, and their label."""
+    if "one_step_residual" in fitted:
+        return fitted.assign(residual=fitted["one_step_residual"]), "One-step-ahead residual"
+    return fitted, "Residual (standard deviations)"
+
+
 def residuals(fitted: pd.DataFrame) -> Figure:
+    fitted, label = _independent(fitted)
     groups = fitted.groupby(SERIES, sort=False)
-    figure, axes = panels(
-        [series_title(*key) for key, _ in groups], "Year", "Residual (standard deviations)", years=True
-    )
+    figure, axes = panels([series_title(*key) for key, _ in groups], "Year", label, years=True)
     for ax, (_, rows) in zip(axes, groups, strict=False):
         ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.12, linewidth=0)
         ax.axhline(0, color=GREY, linewidth=0.8)
@@ -48,8 +54,9 @@ def residuals(fitted: pd.DataFrame) -> Figure:
 
 
 def normal_quantiles(fitted: pd.DataFrame) -> Figure:
+    fitted, label = _independent(fitted)
     groups = fitted.groupby("observation", sort=False)
-    figure, axes = panels([str(name) for name, _ in groups], "Normal quantile", "Residual (standard deviations)")
+    figure, axes = panels([str(name) for name, _ in groups], "Normal quantile", label)
     for ax, (_, rows) in zip(axes, groups, strict=False):
         ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
         ax.plot(ndtri((np.arange(len(rows)) + 0.5) / len(rows)), np.sort(rows["residual"]), "o", color=BLUE)

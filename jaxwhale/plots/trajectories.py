@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from jaxwhale.plots.style import BLUE, DASHES, GREY, INK, ORANGE, PALETTE, legend, panels, percent, tick
 
 _MOST_CATCHES = 4
+_WIDEST_BAND = 2.0  # on the log scale; a wider one would flatten the line, and mean little
 
 
 def _area_titles(table: pd.DataFrame) -> list[str]:
@@ -21,15 +22,31 @@ def _line_and_band(ax: Axes, rows: pd.DataFrame, colour: str, dash: str, label: 
         ax.fill_between(rows["year"], rows["lower"], rows["upper"], color=colour, alpha=0.17, linewidth=0)
 
 
-def _year_label(level: float | None) -> str:
+def _year_label(level: float | None, errors: bool = False) -> str:
+    if errors:
+        return "Year (bands are 95% intervals from standard errors)"
     return "Year" if level is None else f"Year (lines are medians, bands {percent(level)} intervals)"
 
 
+def _with_bands(table: pd.DataFrame, positive: bool) -> pd.DataFrame:
+    """From a fit's standard errors: symmetric, or so on the log scale."""
+    if "standard_error" not in table:
+        return table
+    centre, width = table["estimate"], 1.96 * table["standard_error"]
+    if not positive:
+        return table.assign(lower=centre - width, upper=centre + width)
+    factor = np.exp((width / centre).where(width < _WIDEST_BAND * centre))
+    return table.assign(lower=centre / factor, upper=centre * factor)
+
+
 def abundance(table: pd.DataFrame, unit: str, level: float | None = None) -> Figure:
+    table = _with_bands(table, positive=True)
     components = list(table["component"].unique())
     if "1+" in components and components[0] != "total":
         components.remove("total")  # it would hide 1+
-    figure, axes = panels(_area_titles(table), _year_label(level), f"Abundance ({unit})", years=True)
+    figure, axes = panels(
+        _area_titles(table), _year_label(level, "standard_error" in table), f"Abundance ({unit})", years=True
+    )
     for ax, (_, area) in zip(axes, table.groupby("area", sort=False), strict=False):
         for i, component in enumerate(components):
             label = component.replace("_", " ") if len(components) > 1 else ""
@@ -39,8 +56,11 @@ def abundance(table: pd.DataFrame, unit: str, level: float | None = None) -> Fig
 
 
 def yearly(table: pd.DataFrame, level: float | None = None) -> Figure:
+    table = _with_bands(table, positive=False)
     several = table["area"].nunique() > 1
-    figure, axes = panels(list(table["name"].unique()), _year_label(level), "Value", years=True)
+    figure, axes = panels(
+        list(table["name"].unique()), _year_label(level, "standard_error" in table), "Value", years=True
+    )
     areas = list(table["area"].unique())
     for ax, (_, rows) in zip(axes, table.groupby("name", sort=False), strict=False):
         for area, own in rows.groupby("area", sort=False):

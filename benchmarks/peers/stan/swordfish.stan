@@ -8,7 +8,7 @@ data {
   int year[values];
   int fleet[values];
   vector[values] log_index;
-  vector[values] variance;
+  vector[values] known;
 }
 parameters {
   real<lower=0> r;
@@ -39,7 +39,7 @@ model {
   process_variance ~ inv_gamma(4, 0.01);
   tau ~ inv_gamma(0.001, 0.001);
   e ~ std_normal();
-  log_index ~ normal(log_qK[fleet] + log_P[year], sqrt(variance + tau[fleet]));
+  log_index ~ normal(log_qK[fleet] + log_P[year], sqrt(known + tau[fleet]));
   for (t in 1:years) if (log_P[t] > 0) target += -500 * square(log_P[t]);
 }
 generated quantities {

@@ -109,6 +109,7 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
         yearly=yearly_names(vocabulary, study.years),
         staging=staging_of(assessment, vocabulary),
     )
+    checks.check_coupled_effects(assessment, reading)
     dynamics = assessment.dynamics
     return Scenario(
         recipe=recipe,

@@ -11,7 +11,7 @@ from jaxwhale.errors import suggestion
 from jaxwhale.io.study.fields import Reading
 from jaxwhale.io.study.schema import StudySection
 from jaxwhale.io.study.sources import Context
-from jaxwhale.limits import MAX_RANDOM_EFFECTS
+from jaxwhale.limits import MAX_COUPLED_EFFECTS, MAX_RANDOM_EFFECTS
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.catches import CatchSeries
 from jaxwhale.observations.abundance import Abundance
@@ -87,6 +87,14 @@ def check_random_effects(model: Assessment, reading: Reading) -> None:
         if observation.estimated_variances and model.effect_count:
             cause = f"with {what} a closed-form sigma collapses to zero. Make sigma a parameter."
             reading.problems.append(reading.message(f"observations.{observation.name}", cause))
+
+
+def check_coupled_effects(model: Assessment, reading: Reading) -> None:
+    if model.staging.coupling and model.effect_count > MAX_COUPLED_EFFECTS:
+        cause = f"there are {model.effect_count:,} yearly values. The limit is {MAX_COUPLED_EFFECTS:,} here, because"
+        raise reading.error(
+            "process_error" if model.only_process_error else "random", f"{cause} {model.staging.coupling}."
+        )
 
 
 def check_catches_taken(context: Context, catches: Sequence[CatchSeries]) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from jaxwhale.numerics.scope import Watch
 
 Range = tuple[float, float]
 _ANYTHING = (-math.inf, math.inf)
-_RISING = {
+_RISING: dict[str, Any] = {
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
