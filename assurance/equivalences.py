@@ -15,8 +15,10 @@ import pandas as pd
 
 import jaxwhale as jw
 from assurance.studies import CUT, FIRST, LAST, MULTIPLIER, PROJECTED_FROM, SCALE, TARGET_YEAR, Study
+from jaxwhale.api.fit import optimum_of
 from jaxwhale.api.model import scenario_of
 from jaxwhale.api.sample import points_of
+from jaxwhale.inference.sensitivity import describe_estimates
 from jaxwhale.numerics.compiling import Compiled
 
 REWRITTEN = ("variance", "dropped", "scaled", "multiplied", "constant", "built-in", "inline")
@@ -119,17 +121,26 @@ class Trial:
             rises.append(_components(assessment, 1.02 * theta, effects) - _components(assessment, theta, 0 * effects))
         return _same("rewritten: joint likelihood", *rises, 1e-6, 1e-8)
 
+    def sweeping(self) -> Iterator[Finding]:
+        """Year by year, against all the random effects at once."""
+        assessment = scenario_of(self.model).assessment
+        if not assessment.effect_count or assessment.staging.coupling:
+            return
+        dense = replace(assessment, staging=assessment.staging._replace(coupling="a test asks for it"))
+        ours, theirs = (describe_estimates(one, [optimum_of(self.fit).theta])[0][1] for one in (assessment, dense))
+        for key in ("nll", "gradients", "effect_variances", "path_covariances", "one_step"):
+            pair = (np.hstack([0.0, *map(np.ravel, jax.tree.leaves(getattr(one, key)))]) for one in (ours, theirs))
+            yield _if_trusted(_same(f"swept: {key}", *pair, 1e-4, 1e-4), self.fit)
+
     def closed_forms(self) -> Iterator[Finding]:
         study = self.study
         if study.has("closed forms", "none") and not study.has("observation", "correlated"):
             return
         explicit = jw.fit(study.model("parameter"), starts=self.starts)
-        # With process error a closed-form q is at the joint mode, which is next to the Laplace approximation's.
-        rel, tol = (0.02, 0.01) if study.has("process error") else (2e-3, 1e-5)
         names = list(self.fit.estimates)
         ours, theirs = ([fit.estimates[name] for name in names] for fit in (self.fit, explicit))
-        yield _if_trusted(_same("as parameters: estimates", ours, theirs, rel, 1e-4), self.fit, explicit)
-        yield _if_trusted(_same("as parameters: NLL", self.fit.nll, explicit.nll, 0, tol), self.fit, explicit)
+        yield _if_trusted(_same("as parameters: estimates", ours, theirs, 2e-3, 1e-4), self.fit, explicit)
+        yield _if_trusted(_same("as parameters: NLL", self.fit.nll, explicit.nll, 0, 1e-5), self.fit, explicit)
         other = jw.sample(explicit.model, seed=1, **_SIR)
         yield _same_posterior("as parameters: posterior", self.posterior, other, names)
 
@@ -246,7 +257,7 @@ class Trial:
 
 
 QUICK = ("rewriting", "masking", "forwards", "projecting", "saving")
-CHECKS = (*QUICK, "closed_forms", "comparing", "nuts", "profiling", "bounding", "diagnosing", "mode")
+CHECKS = (*QUICK, "sweeping", "closed_forms", "comparing", "nuts", "profiling", "bounding", "diagnosing", "mode")
 
 
 def examine(study: Study, checks: tuple[str, ...]) -> list[Finding]:

@@ -56,6 +56,17 @@ def test_a_crash_is_a_wall_hit_and_not_a_divergence():
     assert posterior.divergences == 0
 
 
+def test_a_sampler_that_cannot_finish_stops_early_and_says_what_it_would_take(monkeypatch):
+    def badly_tuned(self, length, then):
+        self.tuning = self.tuning._replace(step_size=1e-4, jumps=0, depth=1)
+
+    monkeypatch.setattr("jaxwhale.inference.chains.Chains.warm_up", badly_tuned)
+    with pytest.warns(
+        jw.UntrustedWarning, match="NUTS stopped: .* would take .* The slowest to mix is .* To be faster"
+    ):
+        assert jw.sample(conjugate.model()).statistics["transitions"] == 4000
+
+
 def test_true_divergences_and_unmixed_chains_are_reported(monkeypatch):
     def badly_tuned(self, length, then):
         self.tuning = self.tuning._replace(step_size=3000.0, jumps=0)

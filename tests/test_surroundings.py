@@ -41,11 +41,13 @@ import jaxwhale
 from jaxwhale.cli.options import start_jax
 start_jax(None)
 import jax
+from jaxwhale.numerics.compiling import Compiled
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-results = [float(jax.jit(lambda x: x * n)(2.0)) for n in (1, 2, 3, 4)]
-print(sum(results), sum(event.endswith("cache_hits") for event in events))
+hits, compiled = [], []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: compiled.append("backend_compile" in event))
+results = [float(Compiled(lambda x: x * n)(2.0)) for n in (1, 2, 3, 4)]
+print(sum(results), 4 - sum(compiled) + sum(hits))
 """
 FORK = """
 import multiprocessing, warnings, conjugate, jaxwhale as jw
@@ -123,7 +125,7 @@ def test_a_file_of_flags_holds_in_a_child_process_too(tmp_path):
 def test_damaged_compiled_code_is_replaced_without_a_warning(variable, environment, tmp_path):
     environment = environment | {variable: str(tmp_path)}
     assert python(COMPILE, environment, "-W", "error") == ["20.0", "0"]
-    cut, empty, foreign, _ = tmp_path.rglob("*lambda*-cache")
+    cut, empty, foreign, _ = (path for path in tmp_path.rglob("*-cache") if path.stat().st_size > 500)
     cut.write_bytes(cut.read_bytes()[:100])
     empty.write_bytes(b"")
     foreign.write_bytes(zlib.compress(b"no program"))

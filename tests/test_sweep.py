@@ -186,7 +186,8 @@ def test_a_sweep_solves_what_the_whole_matrix_does(size, controls):
 
 
 @pytest.mark.parametrize("size", [2, 6])
-def test_a_matrix_that_is_not_definite_is_told_and_mended(size):
-    root, definite = jax.jit(inverse_root)(np.ones((size, size)) - 3 * np.eye(size))
-    assert not definite
-    assert np.linalg.eigvalsh(root @ root.T).min() > 0
+def test_a_matrix_that_is_not_definite_is_told(size):
+    assert [bool(jax.jit(inverse_root)(np.ones((size, size)) + own * np.eye(size))[1]) for own in (-0.1, 0.1)] == [
+        False,
+        True,
+    ]

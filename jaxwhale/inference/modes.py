@@ -20,7 +20,8 @@ from jaxwhale.numerics.riccati import Response, Sweep, inverse_root, product
 _LAST_STEP = 1e-9  # squared, in standard errors; the error that it leaves is about its square
 _MOST_STEPS, _SHORTEST = 100, 1e-7
 _FIRST_REACH = 10.0  # of a step, in standard deviations of an innovation
-_GAP_WEIGHT = 100.0
+_GAP_WEIGHT, _NO_GAPS = 100.0, 1e-22
+_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 2.0
 _TETHER = 2e-9  # keeps the q of a series that is wholly held out from being undetermined
 
 
@@ -59,6 +60,15 @@ class Bends(NamedTuple):
     within: Array  # [stage, u, u]
     border: Array  # [stage, u, q]
     corner: Array  # [q, q]
+
+    def damped(self, share: Array) -> "Bends":
+        """With that share of each row's whole size added on the diagonal. Beyond 1, any curvature is positive."""
+
+        def added(matrix: Array, others: Array) -> Array:
+            return matrix + share * (jnp.abs(matrix).sum(-1) + others)[..., None] * np.eye(matrix.shape[-1])
+
+        border = jnp.abs(self.border)
+        return self._replace(within=added(self.within, border.sum(2)), corner=added(self.corner, border.sum((0, 1))))
 
 
 def _lagrangian(stages: Stages, point: Point, outcome: Outcome) -> tuple[Array, Array]:
@@ -153,6 +163,7 @@ class _Search(NamedTuple):
     mode: Mode  # the last point that was expanded
     whole: Array
     last_step: Array  # infinite unless it was a full Newton step
+    damping: Array
     steps: Array
     going: Array
 
@@ -179,23 +190,28 @@ def find_mode(stages: Stages, start: Point, tilt: Array, hold: Hold | None = Non
     def advance(search: _Search) -> _Search:
         point = search.point
         slopes, bends, merit = expansion_at(stages, point) if hold is None else _expand(stages, point, hold)
-        slopes, factor = slopes._replace(log_qs=slopes.log_qs + tilt), Factor.of(bends)
+        slopes = slopes._replace(log_qs=slopes.log_qs + tilt)
+        factor, damping = _definite(bends, search.mode.factor, search.damping)
+        sound = factor.definite & ((damping == 0) | (hold is not None))
         step = factor.step(slopes, bends.border)
         if hold is not None:
             step = _held_step(stages, point, hold, factor, bends, step)
-        fall = jnp.abs((slopes.u * step.point.u).sum() + (slopes.log_qs * step.point.log_qs).sum())
-        length = fall + _GAP_WEIGHT * ((slopes.gaps / (1 + jnp.abs(point.u[:, :size]))) ** 2).sum()
-        found = (search.last_step < _LAST_STEP) & (factor.definite | (hold is not None)) & (merit < CRASH_NLL / 2)
-        # While there are gaps the merit says nothing, and any stock that lives will do.
-        ceiling = jnp.where(search.whole & (length > _LAST_STEP), merit + tilt @ point.log_qs, jnp.inf)
-        ceiling = jnp.where(merit < CRASH_NLL / 2, jnp.minimum(ceiling, CRASH_NLL / 2), merit)
+        slope = (slopes.u * step.point.u).sum() + slopes.log_qs @ step.point.log_qs
+        gaps = _GAP_WEIGHT * ((slopes.gaps / (1 + jnp.abs(point.u[:, :size]))) ** 2).sum()
+        length, whole, alive = jnp.abs(slope) + gaps, search.whole | (gaps < _NO_GAPS), merit < CRASH_NLL / 2
+        found, merit = (search.last_step < _LAST_STEP) & sound & alive, merit + tilt @ point.log_qs
+        slope += (point.costates * slopes.gaps).sum()
+        bend = jnp.abs((step.point.u * product(bends.within, step.point.u[..., None])[..., 0]).sum())
 
         def tried(share: Array) -> tuple[Point, Array]:
             moved = _moved(stages, point, step, factor.sweep.gains, slopes.gaps, share)
             outcome = outcome_of(stages, moved.u)
             value = stages.cost(moved.u, outcome, moved.log_qs) + tilt @ moved.log_qs
             value += 0.0 if hold is None else hold.penalty(hold.miss(outcome))
-            return moved, value <= ceiling + 1e-12 * jnp.abs(ceiling)
+            # To close gaps may cost something, but not far more than the expansion foresees.
+            allowed = jnp.where(whole, 0.0, share * (1 + jnp.maximum(2 * slope + share * bend, 0)))
+            allowed = jnp.where(alive, allowed + (length < _LAST_STEP), 0.0)
+            return moved, value <= merit + allowed + 1e-12 * jnp.abs(merit)
 
         reach = _FIRST_REACH + 3 * jnp.abs(point.u[:, size:]).max()
         longest = jnp.minimum(1, reach / jnp.abs(step.point.u[:, size:]).max())
@@ -205,20 +221,34 @@ def find_mode(stages: Stages, start: Point, tilt: Array, hold: Hold | None = Non
             (3 * longest, point, found),
         )
         # Far from the mode the curvature of the dynamics only misleads, so the next step leaves it out.
-        trusted = (share > 0.999) & (factor.definite | (hold is not None))
+        trusted = (share > 0.999) & sound
         moved = moved._replace(costates=jnp.where(trusted, moved.costates, 0.0))
         again = ~accepted & point.costates.any()
         return _Search(
             point=select(accepted, moved, point._replace(costates=moved.costates)),
-            mode=Mode(point, found, search.whole, bends, factor),
-            whole=search.whole | (accepted & (share > 0.999)) | (size == 0),
+            mode=Mode(point, found, whole, bends, factor),
+            whole=whole | (accepted & (share > 0.999)),
             last_step=jnp.where(trusted & accepted, length, jnp.inf),
+            damping=damping,
             steps=search.steps + 1,
             going=~found & (accepted | again) & (search.steps < _MOST_STEPS),
         )
 
-    first = _Search(start, no_mode(stages), jnp.array(size == 0), jnp.array(jnp.inf), jnp.array(0), jnp.array(True))
+    first = _Search(
+        start, no_mode(stages), jnp.array(False), jnp.array(jnp.inf), jnp.zeros(()), jnp.array(0), jnp.array(True)
+    )
     return lax.while_loop(lambda search: search.going, advance, strongly_typed(first)).mode
+
+
+def _definite(bends: Bends, any_factor: Factor, last: Array) -> tuple[Factor, Array]:
+    """With as little damping as makes it so, to within a factor of 4."""
+
+    def attempt(state: tuple[Factor, Array]) -> tuple[Factor, Array]:
+        damping = jnp.where(state[1] < 0, 0.0, jnp.maximum(4 * state[1], jnp.maximum(last / 16, _LEAST_DAMPING)))
+        return Factor.of(bends.damped(damping)), damping
+
+    first = any_factor._replace(definite=jnp.array(False)), -jnp.ones(())
+    return lax.while_loop(lambda state: ~state[0].definite & (state[1] < _MOST_DAMPING), attempt, first)
 
 
 def no_mode(stages: Stages) -> Mode:

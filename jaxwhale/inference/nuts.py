@@ -21,6 +21,7 @@ from jaxwhale.inference.metric import Metric
 from jaxwhale.inference.paths import Path, Site
 from jaxwhale.inference.whitening import Whitening
 from jaxwhale.model.assessment import Assessment
+from jaxwhale.numerics.compiling import apart
 from jaxwhale.numerics.jobs import Search
 from jaxwhale.numerics.pytree import pytree, select
 
@@ -124,8 +125,9 @@ class Blocks(Search):
         # The prior cancels from the ratio of a jump, because it is the proposal.
         jumps = usable & jnp.isfinite(site.gradient.sum()) & (site.misfit - walk.site.misfit < -jnp.log(chance))
         jumped = walk._replace(site=select((walk.offered < 0) | jumps, site, walk.site), offered=walk.offered + 1)
+        large = isinstance(self.coordinates, Whitening)
         return state._replace(
-            evaluations=state.evaluations + 1,
+            evaluations=(apart(state.evaluations) if large else state.evaluations) + 1,
             walk=select(state.on_path, walk, jumped),
             path=select(state.on_path, state.path.grown(site, chance), state.path),
         )

@@ -28,7 +28,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def inverse_root(matrix: Array) -> tuple[Array, Array]:
-    """An upper triangle R with R R' the inverse; and whether the matrix is definite. If not, it is made so."""
+    """An upper triangle R with R R' the inverse; and whether the matrix is definite. If not, R is of no use."""
     if not len(matrix):
         return matrix, jnp.array(True)
     return (_by_elimination if len(matrix) <= _UNROLLED else _by_library)(matrix)
@@ -47,13 +47,8 @@ def _by_elimination(matrix: Array) -> tuple[Array, Array]:
 
 
 def _by_library(matrix: Array) -> tuple[Array, Array]:
-    identity, frozen = jnp.eye(len(matrix)), lax.stop_gradient(matrix)
-
-    def too_small(shift: Array) -> Array:
-        return jnp.isnan(jnp.linalg.cholesky(frozen + shift * identity)[-1, -1]) & (shift <= jnp.abs(frozen).sum())
-
-    shift = lax.while_loop(too_small, lambda shift: 8 * shift + 0.5, jnp.zeros(()))
-    return solve_triangular(jnp.linalg.cholesky(matrix + 2 * shift * identity), identity, lower=True).mT, shift == 0
+    root = solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True).mT
+    return root, jnp.isfinite(root[-1, -1])
 
 
 class Response(NamedTuple):
