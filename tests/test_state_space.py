@@ -48,7 +48,7 @@ def test_one_step_residuals_are_those_of_tmb(fit):
     """TMB linearises anew for each row, and we once for all."""
     np.testing.assert_allclose(fit.fitted["one_step_residual"], TMB["one_step_residuals"], atol=0.02)
     assert np.abs(fit.fitted["residual"] - TMB["one_step_residuals"]).max() > 0.2
-    assert fit.plot("residuals").get_supylabel() == "One-step-ahead residual"
+    assert fit.plot("residuals").axes[0].get_ylabel() == "One-step-ahead residual"
 
 
 def test_a_stock_that_would_crash_without_its_effects_is_found_alive(fit):

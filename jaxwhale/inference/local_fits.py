@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwhale.inference.marginal import Guess, held_apart, integrated, locate, marginal
-from jaxwhale.inference.modes import Hold
-from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment, Evaluation, Rows, evaluated
-from jaxwhale.model.stages import Outcome, stages_of
+from jaxwhale.inference.holding import held_at
+from jaxwhale.inference.marginal import Guess, integrated, locate, marginal
+from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment, Rows, evaluated
+from jaxwhale.model.stages import stages_of
 from jaxwhale.numerics.batches import run_each
 from jaxwhale.numerics.compiling import apart
 from jaxwhale.numerics.jobs import Job, Search
@@ -102,20 +102,21 @@ class LocalFits(Search):
         return Optimum._make((theta, end.value, end.converged & feasible, feasible, end.hessian, end.gradients))
 
     def _objective(self, state: Fitting, x: Array) -> tuple[Array, Array, _Memory | None]:
-        start, memory, misses = state.start, state.memory, []
+        start, memory, name, misses = state.start, state.memory, str(self.held), []
         model, theta = self.model.with_rows(start.rows), self.model.parameters.from_search(x)
         if memory is None:
             evaluation = evaluated(model, theta, jnp.zeros(0))
             nll = evaluation.nll
             if start.goal is not None:
-                misses = [(self._held_value(evaluation) - start.goal[0]) / start.goal[1]]
+                reached = model.with_derived(evaluation.values, evaluation.trajectory, {name})[name]
+                misses = [(reached - start.goal[0]) / start.goal[1]]
         else:
             stages = stages_of(model, theta)
             located = locate(stages, memory.guess)
             nll, evaluation = integrated(stages, theta, located)
             memory = select(located.mode.found & (nll < memory.nll + _FAR_WORSE), _Memory(located.guess, nll), memory)
             if start.goal is not None:
-                rise, miss = held_apart(stages, located, self._hold(start.goal, state.minimisation))
+                rise, miss = held_at(stages, located.mode, name, start.goal, state.minimisation)
                 nll, misses = nll + rise, [miss]
         if model.with_priors:
             nll -= model.log_prior(theta)
@@ -123,20 +124,6 @@ class LocalFits(Search):
             closeness = jnp.log(_NEAR_CRASH / jnp.clip(evaluation.trajectory.escapement, 1e-12, _NEAR_CRASH))
             nll += start.barrier * (closeness**2).sum()
         return nll, jnp.concatenate([evaluation.margin_vector, jnp.array(misses, float)]), memory
-
-    def _hold(self, goal: Array, search: Minimisation) -> Hold:
-        """The effects minimise the very merit that the parameters do, so its gradient needs none of theirs."""
-        value, scale = goal
-
-        def miss(outcome: Outcome) -> Array:
-            # Nearly logarithmic, as the states are: a product or a ratio of abundances then has little curvature.
-            reached = self._held_value(outcome)
-            return (jnp.arcsinh(reached / scale) - jnp.arcsinh(value / scale)) * jnp.hypot(value / scale, 1)
-
-        return Hold(miss, search.multipliers[-1], search.stiffness)
-
-    def _held_value(self, found: Evaluation | Outcome) -> Array:
-        return self.model.with_derived(found.values, found.trajectory, {str(self.held)})[str(self.held)]
 
 
 @pytree

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwhale.inference.modes import (
-    Hold,
     Mode,
     Point,
     Slopes,
@@ -19,7 +18,6 @@ from jaxwhale.inference.modes import (
     first_guess,
     joint_at,
     no_mode,
-    outcome_of,
     slopes_at,
 )
 from jaxwhale.model.assessment import CRASH_NLL, Assessment, Evaluation
@@ -132,22 +130,6 @@ def integrated(stages: Stages, theta: Array, located: Located) -> Marginal:
         return strongly_typed(Marginal(evaluation.nll + CRASH_NLL, evaluation))
 
     return lax.cond(mode.found, at_the_mode, without_effects)
-
-
-def held_apart(stages: Stages, located: Located, hold: Hold) -> tuple[Array, Array]:
-    """What it costs to move the effects the cheapest way that `hold` allows, and the miss that is left.
-
-    A profile that left them at their mode would miss their share of a quantity's uncertainty.
-    """
-    frozen, free, level = lax.stop_gradient(stages), located.mode, jnp.zeros_like(located.tilt)
-    if len(level):
-        free = find_mode(frozen, free.point, level)
-    held = find_mode(frozen, free.point, level, hold)
-
-    def rise_and_miss() -> tuple[Array, Array]:
-        return joint_at(stages, held.point) - joint_at(stages, free.point), hold.miss(outcome_of(stages, held.point.u))
-
-    return lax.cond(free.found & held.whole, rise_and_miss, lambda: (jnp.array(CRASH_NLL), jnp.zeros(())))
 
 
 def marginal(model: Assessment, theta: Array) -> Marginal:

@@ -32,17 +32,21 @@ class Point(NamedTuple):
 
 
 class Hold(NamedTuple):
-    """The terms of an augmented Lagrangian, which draw `miss` to zero."""
+    """The terms of an augmented Lagrangian, which draw `miss` to zero.
+
+    That is one number, which may depend on many years; or one for each year, which depends on that year alone.
+    """
 
     miss: Callable[[Outcome], Array]
-    multiplier: Array
-    stiffness: Array
-
-    def pull(self, miss: Array) -> Array:
-        return self.multiplier - self.stiffness * miss
+    multiplier: Array | float
+    stiffness: Array | float
 
     def penalty(self, miss: Array) -> Array:
-        return (self.stiffness * miss / 2 - self.multiplier) * miss
+        return ((self.stiffness * miss / 2 - self.multiplier) * miss).sum()
+
+    def within_years(self, miss: Array) -> Array:
+        """With the penalty's slope, but without the curvature that ties years together."""
+        return self.penalty(miss) if miss.ndim else lax.stop_gradient(self.stiffness * miss - self.multiplier) * miss
 
 
 class Slopes(NamedTuple):
@@ -89,7 +93,7 @@ def _slopes(stages: Stages, point: Point, hold: Hold | None) -> tuple[Slopes, Ar
         merit = value - (point.costates * gaps).sum()
         if hold is not None:
             miss = hold.miss(outcome)
-            value, merit = value - lax.stop_gradient(hold.pull(miss)) * miss, merit + hold.penalty(miss)
+            value, merit = value + hold.within_years(miss), merit + hold.penalty(miss)
         return value, (gaps, outcome.following, merit)
 
     gradients, (gaps, following, merit) = jax.grad(total, (0, 1), has_aux=True)(point.u, point.log_qs)
@@ -194,7 +198,7 @@ def find_mode(stages: Stages, start: Point, tilt: Array, hold: Hold | None = Non
         factor, damping = _definite(bends, search.mode.factor, search.damping)
         sound = factor.definite & ((damping == 0) | (hold is not None))
         step = factor.step(slopes, bends.border)
-        if hold is not None:
+        if hold is not None and not hold.miss(outcome_of(stages, point.u)).ndim:
             step = _held_step(stages, point, hold, factor, bends, step)
         slope = (slopes.u * step.point.u).sum() + slopes.log_qs @ step.point.log_qs
         gaps = _GAP_WEIGHT * ((slopes.gaps / (1 + jnp.abs(point.u[:, :size]))) ** 2).sum()

@@ -30,6 +30,7 @@ class Quantity(NamedTuple):
     value: Expression | None = None  # in place of the component
     needs: tuple[tuple[str, "Quantity"], ...] = ()  # the derived quantities that `value` names
     parameters: frozenset[str] = frozenset()  # that `value` names, directly or not
+    by_year: bool = False  # of an extreme: the whole path that it is taken from
 
     @property
     def parts(self) -> list["Quantity"]:
@@ -38,6 +39,10 @@ class Quantity(NamedTuple):
     @property
     def is_reference_point(self) -> bool:
         return self.kind not in (*NEED_A_YEAR, *OVER_ALL_YEARS, EXPRESSION)
+
+    @property
+    def is_extreme(self) -> bool:
+        return self.kind in OVER_ALL_YEARS and self.kind != "unfished"
 
     @property
     def needs_equilibrium(self) -> bool:
@@ -69,7 +74,11 @@ def _of_expression(quantity: Quantity, value: Expression, trajectory: Trajectory
     if quantity.kind == EXPRESSION:
         return scope.at(year=quantity.year).resolve(value)
     path = scope.in_years(trajectory.first_year + np.arange(len(trajectory.uncaught))).resolve(value)
-    return path.max() if quantity.kind == "maximum" else path.min()
+    return _extreme(quantity, path)
+
+
+def _extreme(quantity: Quantity, path: Array) -> Array:
+    return path if quantity.by_year else path.max() if quantity.kind == "maximum" else path.min()
 
 
 def _measure(
@@ -90,8 +99,9 @@ def _measure(
     if kind == "unfished":
         return level()
     if quantity.year is None:
-        path = _over_areas(trajectory, component, areas)
-        return path.max() if kind == "maximum" else path.min() / (level() if kind == "minimum_depletion" else 1)
+        return _extreme(quantity, _over_areas(trajectory, component, areas)) / (
+            level() if kind == "minimum_depletion" else 1
+        )
 
     def in_year(year: int) -> Array:
         return _over_areas(trajectory, component, areas)[year - trajectory.first_year]
