@@ -11,7 +11,8 @@ import numpy as np
 from benchmarks.measure import ROOT, machine
 from benchmarks.races import DisagreementError, MissingPeerError, Races, Side
 
-TARGETS = {"gradient": 4, "gradient_lean_peer": 1, "fit": 2, "first_fit": 8, "nuts": 2, "sir": 3, "bootstrap": 20}
+TARGETS = {"gradient": 4, "gradient_lean_peer": 1, "fit": 4, "first_fit": 8, "second_fit": 3, "nuts": 3, "sir": 5}
+TARGETS |= {"bootstrap": 100, "laplace_100": 2, "laplace_1000": 2, "state_space_nuts": 3}
 
 
 def figures(side: Side) -> dict[str, Any]:
@@ -34,7 +35,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"some of {', '.join(TARGETS)}; by default all")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("--repeats", type=int, default=3, help="of first_fit and nuts, which take minutes")
+    parser.add_argument("--repeats", type=int, default=3, help="of the jobs that take minutes")
     parser.add_argument("--build", type=Path, default=ROOT / "build/peers", help="where the peers are compiled")
     options = parser.parse_args()
     if unknown := set(options.names) - set(TARGETS):

@@ -11,12 +11,14 @@ from importlib.metadata import version
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+# Without its compiled modules, Python would start more slowly than in any installation.
+_UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
 Lines = dict[str, list[float]]
 
 
-def run_process(*command: object) -> Lines:
+def run_process(*command: object, **variables: str) -> Lines:
     """Its "name value [value ...]" lines, with its wall seconds and the cores that it kept busy."""
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    environment = {name: value for name, value in os.environ.items() if name not in _UNSET} | variables
     before, start = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
     done = subprocess.run(list(map(str, command)), cwd=ROOT, env=environment, capture_output=True, text=True)
     wall, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -33,7 +35,14 @@ def machine() -> str:
     devices, info = subprocess.check_output(asking, text=True).strip(), Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     cpu = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)}
-    name = f"{cpu['model name']} (family {cpu.get('cpu family')})" if "model name" in cpu else platform.machine()
+    name = (
+        f"{cpu['model name']} (family {cpu.get('cpu family')}, model {cpu.get('model')})"
+        if "model name" in cpu
+        else platform.machine()
+    )
+    name += (
+        f", with {isa[0]}" if (isa := [f for f in os.environ.get("XLA_FLAGS", "").split() if "max_isa" in f]) else ""
+    )
     return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {version('jax')} on {devices}"
 
 

@@ -10,7 +10,9 @@ import jaxwhale as jw  # before JAX, which must find its settings
 # isort: split
 import jax
 import numpy as np
+import pandas as pd
 
+from benchmarks import state_spaces
 from benchmarks.measure import ROOT, emit, emit_peak_memory, timings
 
 PUBLISHED = np.array([7994, 6090, 3606, 2033, 0.132, 0.035, 0.0001])
@@ -38,13 +40,23 @@ def first_fit() -> None:
     emit(fit_nll=fitted.nll, **{name: fitted.estimates[name] for name in START})
 
 
-def nuts(repeats: str) -> None:
-    model, posteriors = jw.load("egi-fin", scenario="bayesian"), []
+def nuts(repeats: str, study: str = "egi-fin") -> None:
+    model, posteriors = state_spaces.swordfish() if study == "swordfish" else jw.load(study, scenario="bayesian"), []
     seeds = itertools.count()
     times = timings(lambda: posteriors.append(jw.sample(model, seed=next(seeds))), repeats=int(repeats))
     tables = [posterior.summary().loc[list(model.free)] for posterior in posteriors[1:]]
     emit(sampling_s=times, min_ess_bulk=[table["ess"].min() for table in tables])
     emit(**{f"median_{name}": [table.loc[name, "median"] for table in tables] for name in model.free})
+
+
+def laplace(path: str) -> None:
+    table = pd.read_csv(path)
+    model = state_spaces.schaefer(table)
+    emit(fit_s=timings(lambda: jw.fit(model, starts=1, start=state_spaces.START).abundance, calls=5))
+    fitted = jw.fit(model, starts=1, start=state_spaces.START)
+    emit(fit_nll=fitted.nll + len(table) / 2 * np.log(2 * np.pi), **fitted.estimates)
+    emit(**{f"se_{name}": error for name, error in fitted.standard_errors.items()})
+    emit(se_log_B=(fitted.abundance["standard_error"] / fitted.abundance["estimate"])[1:].tolist())
 
 
 def sir() -> None:
@@ -82,6 +94,6 @@ def bootstrap(folder: str, K: str, subset: str) -> None:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (gradient, fit, first_fit, nuts, sir, bootstrap)}
+    jobs = {job.__name__: job for job in (gradient, fit, first_fit, nuts, laplace, sir, bootstrap)}
     jobs[sys.argv[1]](*sys.argv[2:])
     emit_peak_memory()

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from dataclasses import dataclass
 from functools import cache
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks import state_spaces
 from benchmarks.measure import ROOT, Lines, run_ours, run_process
 
 PEERS = ROOT / "benchmarks/peers"
@@ -63,6 +65,15 @@ def race(unit: str, key: str, ours: Lines, peer: Lines) -> Race:
     return Race(unit, Side(ours[key], ours), Side(peer[key], peer))
 
 
+def _of_samplers(ours: Lines, peer: Lines, names: tuple[str, ...]) -> Race:
+    error = 1.25 * np.sqrt(1 / np.array(ours["min_ess_bulk"]) + 1 / np.array(peer["min_ess_bulk"])).max()
+    for name in names:
+        agree(ours, peer, f"median_{name}", absolute=4.5 * error * max(peer[f"sd_{name}"]))
+    for side in (ours, peer):
+        side["ess_per_s"] = list(np.array(side["min_ess_bulk"]) / side["sampling_s"])
+    return race("ESS/s", "ess_per_s", ours, peer)
+
+
 @cache
 def _tmb(template: str, build: Path) -> Lines:
     require_r("TMB")
@@ -98,18 +109,50 @@ class Races:
         agree(joined(ours), joined(peers), "fit_nll", absolute=1e-5)
         return race("s", "wall_s", joined(ours), joined(peers))
 
+    def second_fit(self) -> Race:
+        """The peer is the same command with an empty cache."""
+        firsts, seconds = [], []
+        for _ in range(self.repeats):
+            with tempfile.TemporaryDirectory() as cache:
+                for runs in (firsts, seconds):
+                    runs.append(run_process(sys.executable, "-m", "benchmarks.command", JAXWHALE_CACHE=cache))
+        agree(joined(seconds), joined(firsts), "fit_nll")
+        return race("s", "wall_s", joined(seconds), joined(firsts))
+
+    def laplace_100(self, years: int = 100) -> Race:
+        require_r("TMB")
+        with tempfile.TemporaryDirectory() as folder:
+            state_spaces.schaefer_table(years).to_csv(table := Path(folder, "table.csv"), index=False)
+            peer = run_process("Rscript", PEERS / "tmb/state_space.R", table, self.build / "albacore")
+            ours = run_ours("ours", "laplace", table)
+        agree(ours, peer, "fit_nll", absolute=1e-5)
+        agree(
+            ours, peer, *state_spaces.START, *(f"se_{name}" for name in (*state_spaces.START, "log_B")), relative=2e-3
+        )
+        return race("s", "fit_s", ours, peer)
+
+    def laplace_1000(self) -> Race:
+        return self.laplace_100(1000)
+
+    def state_space_nuts(self) -> Race:
+        """Each peer runs once, since it takes a minute or more; the better one counts."""
+        require_r("rstan")
+        require_r("rjags")
+        with tempfile.TemporaryDirectory() as folder:
+            for name, table in zip(("catches", "indices"), state_spaces.swordfish_tables(), strict=True):
+                table.to_csv(Path(folder, f"{name}.csv"), index=False)
+            command = ("Rscript", PEERS / "swordfish.R", folder, self.build / "swordfish")
+            peers = [run_process(*command, sampler, os.cpu_count(), 1) for sampler in ("diag_e", "jags")]
+        ours = run_ours("ours", "nuts", self.repeats, "swordfish")
+        races = [_of_samplers(ours, peer, ("r", "K", "psi", "process_variance", "q1", "tau1")) for peer in peers]
+        return min(races, key=lambda one: one.ratio)
+
     def nuts(self) -> Race:
         """Four chains of 500 warm-up and 1,000 kept transitions on each side."""
         require_r("rstan")
         command = ("Rscript", PEERS / "stan/egi.R", "data/egi-fin", self.build / "stan", 4, os.cpu_count(), 500, 1000)
         peer = joined([run_process(*command, seed) for seed in range(1, self.repeats + 1)])
-        ours = run_ours("ours", "nuts", self.repeats)
-        error = 1.25 * np.sqrt(1 / np.array(ours["min_ess_bulk"]) + 1 / np.array(peer["min_ess_bulk"])).max()
-        for name in (*ESTIMATES, "M", "tau", "xi"):
-            agree(ours, peer, f"median_{name}", absolute=4.5 * error * max(peer[f"sd_{name}"]))
-        for side in (ours, peer):
-            side["ess_per_s"] = list(np.array(side["min_ess_bulk"]) / side["sampling_s"])
-        return race("ESS/s", "ess_per_s", ours, peer)
+        return _of_samplers(run_ours("ours", "nuts", self.repeats), peer, (*ESTIMATES, "M", "tau", "xi"))
 
     def sir(self) -> Race:
         if not shutil.which("cc"):

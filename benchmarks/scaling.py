@@ -10,9 +10,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from benchmarks import state_spaces
 from benchmarks.measure import emit, emit_peak_memory, run_ours, seconds, timings
 
-SIZES = {"years": 120, "areas": 4, "draws": 300_000, "replicates": 1000}
+SIZES = {"years": 120, "areas": 4, "effects": 400, "draws": 300_000, "replicates": 1000}
 
 
 def chain_of_areas(years: int, count: int) -> jw.Model:
@@ -48,6 +49,10 @@ def measure(what: str, size: int) -> None:
         gradient, point = jax.jit(jax.grad(model.nll)), model.summary()["value"].to_numpy()
         emit(seconds=np.median(timings(lambda: np.asarray(gradient(point)), calls=100)))
         return
+    if what == "effects":
+        model = state_spaces.schaefer(state_spaces.schaefer_table(size))
+        emit(seconds=np.median(timings(lambda: jw.fit(model, starts=1, start=state_spaces.START))))
+        return
     if what == "draws":
         model = jw.load("humpback-b")
 
@@ -66,7 +71,7 @@ def measure(what: str, size: int) -> None:
 
 def main() -> None:
     print(f"{'job':22}{'seconds':>12}{'compile s':>12}{'peak MB':>10}")
-    for what, size in SIZES.items():
+    for what, size in ((what, SIZES[what]) for what in sys.argv[1:] or SIZES):
         for factor in (1, 10):
             lines = run_ours("scaling", what, factor * size)
             time, compiling, memory = (lines[key][0] for key in ("seconds", "compile_s", "peak_mb"))
@@ -74,7 +79,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
+    if sys.argv[-1].isdigit():
         measure(sys.argv[1], int(sys.argv[2]))
         emit_peak_memory()
     else:
