@@ -181,21 +181,40 @@ class Trial:
             reached = model.abundance(point)["total"][TARGET_YEAR - FIRST].sum()
             yield _same("forwards: target", reached, self.fit.estimates["N_target"], 1e-6)
 
-    def projecting(self) -> Iterator[Finding]:
-        chances = self.projection.probabilities
-        yield _true("named equals inline", chances["named"] == chances["inline"], chances)
+    @cached_property
+    def longer(self) -> np.ndarray:
+        """Abundance [draw, year] of a model that has the scheduled catches in its tables."""
         settings = scenario_of(self.model).recipe.settings
         keys = {key: value for key, value in settings["catches"]["landed"].items() if key in ("area", "female_share")}
         table = pd.DataFrame({"year": _SCHEDULE.keys(), "catch": _SCHEDULE.values()})
         future = {"table": table, "multiplier": 1.0 if self.study.has("multiplier", "none") else MULTIPLIER, **keys}
         longer = self.study.model(more_catches=future)
-        numbers = np.asarray(_abundance(scenario_of(longer).assessment, *points_of(self.posterior)))
+        return np.asarray(_abundance(scenario_of(longer).assessment, *points_of(self.posterior)))
+
+    def projecting(self) -> Iterator[Finding]:
+        chances, numbers = self.projection.probabilities, self.longer
+        yield _true("named equals inline", chances["named"] == chances["inline"], chances)
         paths = self.projection.abundance.query("catch == 'by year' and area == 'all'")
         expected = np.median(numbers[:, PROJECTED_FROM - FIRST :], axis=0)
         yield _same("projection equals a longer model", paths["median"], expected, 1e-9)
         yield _same(
             "objective on a longer model", chances["named"]["by year"], (numbers[:, -1] > 0.6 * numbers[:, 0]).mean()
         )
+
+    def managing(self) -> Iterator[Finding]:
+        """A rule that only reads the calendar is a schedule of catches."""
+        limit = " + ".join(f"{catch} * (year == {year})" for year, catch in _SCHEDULE.items())
+        numbers, rules = self.longer, {"own": {"kind": "custom", "limit": limit}}
+        tried = jw.trial(self.posterior, rules=rules, replicates=len(numbers))
+        expected = np.sort(numbers[:, -1] / numbers[:, PROJECTED_FROM - FIRST])
+        yield _same("a trial equals a longer model", np.sort(tried.scores["final"]), expected, 1e-9)
+        chance = (numbers[:, -1] > 0.6 * numbers[:, 0]).mean()
+        yield _same("a trial's objective", tried.statistics["own"]["named"], chance)
+
+    def limiting(self) -> Iterator[Finding]:
+        rules = {"rmp": {"kind": "cla", "percentile": 0.8}, "pbr": {"kind": "pbr", "recovery_factor": 1}}
+        ours, theirs = ([*jw.limit(model, rules=rules).limits.values()] for model in (self.model, self.rewritten))
+        yield _same("rewritten: limits", SCALE * np.array(ours), theirs, 1e-6)
 
     def saving(self) -> Iterator[Finding]:
         own = {"model": self.study.model()} if "own" in self.study.choice.values() else {}
@@ -256,8 +275,19 @@ class Trial:
         yield _if_trusted(_same("run repeats the fit", again.nll, self.fit.nll, 0, 1e-4), again, self.fit)
 
 
-QUICK = ("rewriting", "masking", "forwards", "projecting", "saving")
-CHECKS = (*QUICK, "sweeping", "closed_forms", "comparing", "nuts", "profiling", "bounding", "diagnosing", "mode")
+QUICK = ("rewriting", "masking", "forwards", "projecting", "managing", "saving")
+CHECKS = (
+    *QUICK,
+    "sweeping",
+    "limiting",
+    "closed_forms",
+    "comparing",
+    "nuts",
+    "profiling",
+    "bounding",
+    "diagnosing",
+    "mode",
+)
 
 
 def examine(study: Study, checks: tuple[str, ...]) -> list[Finding]:

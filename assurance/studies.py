@@ -115,7 +115,7 @@ class _Writer:
             "catches": {"landed": self._catches()},
             "observations": self._observations(),
             "derived": {
-                "final": inline,
+                "ending": inline,
                 "Nmin": {"kind": "minimum"},
                 "surplus": {"kind": "replacement_yield", "year": LATE_SURVEY},
             },
@@ -123,11 +123,18 @@ class _Writer:
                 "years": [PROJECTED_FROM, LAST],
                 **self._ground(),
                 "objectives": {
-                    "named": {"quantity": "final", "above": 0.6},
+                    "named": {"quantity": "ending", "above": 0.6},
                     "inline": {"quantity": inline, "above": 0.6},
                 },
             }
             | ({} if self.has("multiplier", "none") else {"multiplier": MULTIPLIER}),
+            "management": {"surveys": ["survey"], "cycle": 1, "catches": "killed"},
+            "trial": {
+                "years": [PROJECTED_FROM, LAST],
+                "component": "total",
+                "relative_to": "start",
+                "objectives": {"named": {"quantity": "ending", "above": 0.6}},
+            },
             "run": {"steps": ["fit"]},
         }
         if self.solves:

@@ -12,7 +12,7 @@ from benchmarks.measure import ROOT, machine
 from benchmarks.races import DisagreementError, MissingPeerError, Races, Side
 
 TARGETS = {"gradient": 4, "gradient_lean_peer": 1, "fit": 4, "first_fit": 8, "second_fit": 3, "nuts": 3, "sir": 5}
-TARGETS |= {"bootstrap": 100, "laplace_100": 2, "laplace_1000": 2, "state_space_nuts": 3}
+TARGETS |= {"bootstrap": 100, "laplace_100": 2, "laplace_1000": 2, "state_space_nuts": 3, "trial": 2}
 
 
 def figures(side: Side) -> dict[str, Any]:

@@ -93,7 +93,16 @@ def bootstrap(folder: str, K: str, subset: str) -> None:
     Path(folder, "replicates.csv").write_text("\n".join(lines) + "\n")
 
 
+def trial() -> None:
+    model, trials = jw.load("rmp-trials", scenario="F2-T1-D1"), []
+    emit(trial_s=timings(lambda: trials.append(jw.trial(model, replicates=400)), repeats=3))
+    emit(**{key: trials[-1].statistics["cla"][key] for key in ("catch_median", "final_median")})
+    exact = jw.trial(jw.load("rmp-trials", scenario="F2-T1-D1-deterministic")).statistics["cla"]
+    emit(check_catch=exact["catch_median"], check_final=exact["final_median"])
+    emit(constants=model.summary()["value"][["A", "z", "K"]].tolist())
+
+
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (gradient, fit, first_fit, nuts, laplace, sir, bootstrap)}
+    jobs = {job.__name__: job for job in (gradient, fit, first_fit, nuts, laplace, sir, bootstrap, trial)}
     jobs[sys.argv[1]](*sys.argv[2:])
     emit_peak_memory()

@@ -154,15 +154,22 @@ class Races:
         peer = joined([run_process(*command, seed) for seed in range(1, self.repeats + 1)])
         return _of_samplers(run_ours("ours", "nuts", self.repeats), peer, (*ESTIMATES, "M", "tau", "xi"))
 
-    def sir(self) -> Race:
+    def _in_c(self, name: str, *arguments: object) -> Lines:
         if not shutil.which("cc"):
             raise MissingPeerError("a C compiler (Debian: gcc)")
-        program = self.build / "humpback_sir"
-        compile_s = run_process("cc", "-O2", "-o", program, PEERS / "c/humpback_sir.c", "-lm")["wall_s"]
-        peer, ours = (
-            run_process(program, "data/humpback-b", 20_000, 1) | {"compile_s": compile_s},
-            run_ours("ours", "sir"),
-        )
+        compile_s = run_process("cc", "-O2", "-o", self.build / name, PEERS / f"c/{name}.c", "-lm")["wall_s"]
+        return run_process(self.build / name, *arguments) | {"compile_s": compile_s}
+
+    def trial(self) -> Race:
+        """The two have random numbers of their own, so only the trial without noise can agree closely."""
+        ours = run_ours("ours", "trial")
+        peer = self._in_c("rmp_trial", *ours["constants"], 400)
+        agree(ours, peer, "check_catch", "check_final", relative=1e-4)
+        agree(ours, peer, "catch_median", "final_median", absolute=0.03)
+        return race("s", "trial_s", ours, peer)
+
+    def sir(self) -> Race:
+        peer, ours = self._in_c("humpback_sir", "data/humpback-b", 20_000, 1), run_ours("ours", "sir")
         agree(ours, peer, "check_K", "check_nll", relative=1e-7)
         agree(ours, peer, "median_r", "median_K", "median_N_2010", relative=0.05)
         return race("draws/s", "draws_per_s", ours, peer)

@@ -13,7 +13,7 @@ import pandas as pd
 from benchmarks import state_spaces
 from benchmarks.measure import emit, emit_peak_memory, run_ours, seconds, timings
 
-SIZES = {"years": 120, "areas": 4, "effects": 400, "draws": 300_000, "replicates": 1000}
+SIZES = {"years": 120, "areas": 4, "effects": 400, "draws": 300_000, "replicates": 1000, "trial": 400}
 
 
 def chain_of_areas(years: int, count: int) -> jw.Model:
@@ -59,13 +59,19 @@ def measure(what: str, size: int) -> None:
         def job(size: int) -> object:
             return jw.sample(model, method="sir", proposal="prior", min_ess=size, max_draws=size)
 
+    elif what == "trial":
+        model = jw.load("rmp-trials")
+
+        def job(size: int) -> object:
+            return jw.trial(model, replicates=size)
+
     else:
         fit = jw.fit(jw.load("wg-minke-synthetic"))
 
         def job(size: int) -> object:
             return jw.bounds(fit, replicates=size)
 
-    small = SIZES[what] // 20
+    small = max(SIZES[what] // 20, 50)
     emit(compile_s=seconds(lambda: job(small)) - seconds(lambda: job(small)), seconds=seconds(lambda: job(size)))
 
 

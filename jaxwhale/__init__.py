@@ -18,11 +18,14 @@ if _typing.TYPE_CHECKING:
     from jaxwhale.api.coverage import Coverage, coverage
     from jaxwhale.api.diagnose import Diagnosis, diagnose
     from jaxwhale.api.fit import Fit, fit
+    from jaxwhale.api.limit import CatchLimit, limit
     from jaxwhale.api.model import Model, build, load
     from jaxwhale.api.profile import Profile, profile
     from jaxwhale.api.project import Projection, project
     from jaxwhale.api.sample import Posterior, sample
     from jaxwhale.api.saved import load_result
+    from jaxwhale.api.trial import Trial, trial
+    from jaxwhale.api.tune import Tuning, tune
     from jaxwhale.numerics.batch_mode import batching
     from jaxwhale.report.run import Report, run
 
@@ -33,11 +36,14 @@ _HOMES = {
     "api.coverage": ("Coverage", "coverage"),
     "api.diagnose": ("Diagnosis", "diagnose"),
     "api.fit": ("Fit", "fit"),
+    "api.limit": ("CatchLimit", "limit"),
     "api.model": ("Model", "build", "load"),
     "api.profile": ("Profile", "profile"),
     "api.project": ("Projection", "project"),
     "api.sample": ("Posterior", "sample"),
     "api.saved": ("load_result",),
+    "api.trial": ("Trial", "trial"),
+    "api.tune": ("Tuning", "tune"),
     "numerics.batch_mode": ("batching",),
     "report.run": ("Report", "run"),
 }
@@ -45,6 +51,7 @@ _HOMES = {
 __all__ = [
     "AssessmentError",
     "Bounds",
+    "CatchLimit",
     "Comparison",
     "Coverage",
     "Diagnosis",
@@ -55,6 +62,8 @@ __all__ = [
     "Profile",
     "Projection",
     "Report",
+    "Trial",
+    "Tuning",
     "UntrustedWarning",
     "__version__",
     "batching",
@@ -64,12 +73,15 @@ __all__ = [
     "coverage",
     "diagnose",
     "fit",
+    "limit",
     "load",
     "load_result",
     "profile",
     "project",
     "run",
     "sample",
+    "trial",
+    "tune",
 ]
 
 

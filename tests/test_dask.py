@@ -30,6 +30,12 @@ def test_sir_on_a_cluster_equals_the_local_result(client):
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 5
 
 
+def test_a_trial_on_a_cluster_equals_the_local_result(client):
+    model = jw.load("rmp-trials", scenario="wade-0")
+    local, remote = (jw.trial(model, replicates=200, client=c) for c in (None, client))
+    assert local.scores.equals(remote.scores)
+
+
 def test_scenarios_run_on_a_cluster_from_the_command_line(client, command, tmp_path):
     copy_study("simple", tmp_path)
     study = (tmp_path / "study.toml").read_text().split("[run]")[0]

@@ -115,13 +115,18 @@ def project_draws(model: Assessment, plan: Plan, landed: np.ndarray, points: Poi
     return run_batch(projections_of(model, plan, landed), (points, future))
 
 
-def doubts(projected: Projected) -> tuple[list[str], list[str]]:
-    """Problems and cautions."""
+def range_doubts(out_of_range: Mapping[str, np.ndarray]) -> tuple[list[str], list[str]]:
     problems, cautions = list[str](), list[str]()
-    for text, broken in projected.out_of_range.items():
+    for text, broken in out_of_range.items():
         if share := broken.mean():
             said = f"In {share:.1%} of draws a projected year breaks the condition '{text}', and is held at its edge."
             (problems if share > _TOLERATED else cautions).append(said)
+    return problems, cautions
+
+
+def doubts(projected: Projected) -> tuple[list[str], list[str]]:
+    """Problems and cautions."""
+    problems, cautions = range_doubts(projected.out_of_range)
     undefined = {"abundance": projected.abundance, **projected.quantities}
     if names := [name for name, values in undefined.items() if not np.isfinite(values).all()]:
         problems.append(f"In some draws the projection gives no value for {', '.join(names)}. Check the expressions.")

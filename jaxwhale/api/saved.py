@@ -12,10 +12,13 @@ from jaxwhale.api.compare import Comparison
 from jaxwhale.api.coverage import Coverage
 from jaxwhale.api.diagnose import Diagnosis
 from jaxwhale.api.fit import Fit
+from jaxwhale.api.limit import CatchLimit
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.profile import Profile
 from jaxwhale.api.project import Projection
 from jaxwhale.api.sample import DRAWS_FOR_BANDS, Posterior, points_of
+from jaxwhale.api.trial import Trial
+from jaxwhale.api.tune import Tuning
 from jaxwhale.errors import InputError
 from jaxwhale.inference.describe import describe_draws
 from jaxwhale.io.archive import damaged, read_archive
@@ -23,7 +26,20 @@ from jaxwhale.io.study.identity import differences, identity
 from jaxwhale.model.points import Points
 
 _KINDS = {
-    kind.__name__: kind for kind in (Bounds, Comparison, Coverage, Diagnosis, Fit, Posterior, Profile, Projection)
+    kind.__name__: kind
+    for kind in (
+        Bounds,
+        Comparison,
+        Coverage,
+        Diagnosis,
+        Fit,
+        Posterior,
+        Profile,
+        Projection,
+        CatchLimit,
+        Trial,
+        Tuning,
+    )
 }
 
 

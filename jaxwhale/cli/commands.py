@@ -9,7 +9,7 @@ from typer import Argument, Option
 import jaxwhale as jw
 from jaxwhale.cli import options as opt
 from jaxwhale.cli.output import BAD_INPUT, UNTRUSTED, deliver, say, tell, write, write_json, write_table
-from jaxwhale.io import cache, catalogue
+from jaxwhale.io import catalogue
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -232,9 +232,7 @@ def bounds(
         list[float] | None, Option("--at", metavar="VALUE", help="Use this grid only (repeat for more).")
     ] = None,
     chunk_size: Annotated[int, Option("--chunk-size", help="Replicates in each piece of work.")] = 250,
-    checkpoint: Annotated[
-        Path | None, Option("--checkpoint", metavar="DIR", help="Where to keep finished pieces; by default the cache.")
-    ] = None,
+    checkpoint: opt.Checkpoint = None,
     scenario: opt.Scenario = None,
     fix: opt.Fix = None,
     seed: opt.Seed = 0,
@@ -246,14 +244,11 @@ def bounds(
 ) -> None:
     """Give lower confidence bounds by a bootstrap of the deviance. After a kill, the same command resumes."""
     model = opt.open_model(target, scenario, fix, device, batch)
-    if checkpoint is None and not cache.is_writable(checkpoint := cache.cache_folder() / "checkpoints"):
-        say(f"Warning: {checkpoint} cannot be written, so this run cannot resume. Set --checkpoint.")
-        checkpoint = None
     settings: dict[str, Any] = {
         "replicates": replicates,
         "at": at or None,
         "chunk_size": chunk_size,
-        "checkpoint": checkpoint,
+        "checkpoint": opt.checkpoint_folder(checkpoint),
     }
     with opt.dask_client(scheduler) as client:
         deliver(lambda: jw.bounds(model, name, seed=seed, client=client, **settings), ("bounds", "grid"), as_json, save)
@@ -304,3 +299,73 @@ def diagnose(
         as_json,
         save,
     )
+
+
+@app.command()
+def limit(
+    target: opt.Target,
+    year: Annotated[int | None, Option("--year", help="The limit's first year; by default the projection's.")] = None,
+    scenario: opt.Scenario = None,
+    fix: opt.Fix = None,
+    as_json: opt.Json = False,
+    save: opt.Save = None,
+    device: opt.Device = None,
+) -> None:
+    """Give each rule's catch limit, from the study's catches and surveys."""
+    model = opt.open_model(target, scenario, fix, device, None)
+    deliver(lambda: jw.limit(model, year=year), ("limits",), as_json, save)
+
+
+@app.command()
+def trial(
+    target: opt.Target,
+    replicates: opt.TrialReplicates = None,
+    checkpoint: opt.Checkpoint = None,
+    scenario: opt.Scenario = None,
+    fix: opt.Fix = None,
+    seed: opt.Seed = 0,
+    as_json: opt.Json = False,
+    save: opt.Save = None,
+    device: opt.Device = None,
+    batch: opt.Batch = None,
+    scheduler: opt.Scheduler = None,
+) -> None:
+    """Test the rules in closed loop. Free parameters are sampled first. After a kill, the same command resumes."""
+    model = opt.open_model(target, scenario, fix, device, batch)
+    settings: dict[str, Any] = {"replicates": replicates, "seed": seed, "checkpoint": opt.checkpoint_folder(checkpoint)}
+    with opt.dask_client(scheduler) as client:
+        deliver(lambda: jw.trial(model, client=client, **settings), ("statistics", "errors"), as_json, save)
+
+
+@app.command()
+def tune(
+    target: opt.Target,
+    rule: Annotated[str, Argument(help="The rule to tune.")],
+    goal: Annotated[
+        str | None, Option("--target", metavar="STATISTIC=VALUE", help="Meet this with one setting.")
+    ] = None,
+    against: Annotated[
+        str | None, Option("--against", metavar="RULE", help="Or seek most catch at this rule's risk.")
+    ] = None,
+    setting: Annotated[list[str] | None, Option("--setting", help="A setting to tune (repeat for more).")] = None,
+    scenarios: Annotated[list[str] | None, Option("--scenario", help="A trial to tune on (repeat for more).")] = None,
+    held_out: Annotated[
+        list[str] | None, Option("--held-out", help="A scenario only to judge by (repeat for more).")
+    ] = None,
+    replicates: opt.TrialReplicates = None,
+    steps: Annotated[int, Option("--steps", help="Along the gradient, with --against.")] = 60,
+    fix: opt.Fix = None,
+    seed: opt.Seed = 0,
+    as_json: opt.Json = False,
+    save: opt.Save = None,
+    device: opt.Device = None,
+    batch: opt.Batch = None,
+) -> None:
+    """Find a rule's setting that meets a target, or its settings that give the most catch for a risk."""
+    wanted = None if goal is None else opt.parse_fix([goal], "--target", "final_median=0.72")
+    tuned = [opt.open_model(target, [name], fix, device, batch) for name in scenarios or ()]
+    tuned = tuned or [opt.open_model(target, None, fix, device, batch)]
+    others = [opt.open_model(target, [name], fix, device, batch) for name in held_out or ()]
+    settings: dict[str, Any] = {"target": wanted, "against": against, "setting": setting or None, "held_out": others}
+    settings |= {"replicates": replicates, "steps": steps, "seed": seed}
+    deliver(lambda: jw.tune(tuned, rule, **settings), ("settings", "verdict"), as_json, save)

@@ -10,7 +10,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from jaxwhale._runtime import set_jax_option
+from jaxwhale.cli.output import say
 from jaxwhale.errors import InputError, suggestion
+from jaxwhale.io import cache
 from jaxwhale.io.atomic import require_writable
 
 
@@ -50,6 +52,10 @@ Catches = Annotated[
     ),
 ]
 Bounded = Annotated[str | None, Argument(help="The parameter; by default the one in the study's bounds section.")]
+Checkpoint = Annotated[
+    Path | None, Option("--checkpoint", metavar="DIR", help="Where to keep finished pieces; by default the cache.")
+]
+TrialReplicates = Annotated[int | None, Option("--replicates", help="By default the study's, or 400.")]
 
 _CONNECTION_SECONDS = 10
 
@@ -77,7 +83,14 @@ def start_jax(device: str | None, batch: str | None = None) -> None:
     batch_mode.current()
 
 
-def parse_fix(pairs: list[str] | None) -> dict[str, float]:
+def checkpoint_folder(given: Path | None) -> Path | None:
+    if given is not None or cache.is_writable(given := cache.cache_folder() / "checkpoints"):
+        return given
+    say(f"Warning: {given} cannot be written, so this run cannot resume. Set --checkpoint.")
+    return None
+
+
+def parse_fix(pairs: list[str] | None, flag: str = "--fix", example: str = "r=0.1") -> dict[str, float]:
     fixed = {}
     for pair in pairs or ():
         name, _, text = (part.strip() for part in pair.rpartition("="))
@@ -86,7 +99,7 @@ def parse_fix(pairs: list[str] | None) -> dict[str, float]:
         except ValueError:
             value = math.nan
         if not name or not math.isfinite(value):
-            raise InputError(f"--fix {pair}: expected NAME=VALUE with a finite number, as in r=0.1.")
+            raise InputError(f"{flag} {pair}: expected NAME=VALUE with a finite number, as in {example}.")
         if name in fixed:
             raise InputError(f"--fix {pair}: {name} is fixed twice.")
         fixed[name] = value

@@ -1,4 +1,4 @@
-"""Finished chunks of a bootstrap on disk, so that a killed run resumes."""
+"""Finished chunks of a bootstrap or a trial on disk, so that a killed run resumes."""
 
 import hashlib
 import io
@@ -30,22 +30,22 @@ class Checkpoints:
         self.folder = folder / digest.hexdigest()[:24]
         self._warned = False
 
-    def load(self, value: float, numbers: range) -> tuple[np.ndarray, np.ndarray] | None:
+    def load(self, label: float, numbers: range) -> Any:
         try:
-            with np.load(io.BytesIO(self._path(value, numbers).read_bytes()), allow_pickle=False) as saved:
-                return saved["deviances"], saved["outcomes"]
+            with np.load(io.BytesIO(self._path(label, numbers).read_bytes()), allow_pickle=False) as saved:
+                return tuple(saved[f"arr_{i}"] for i in range(len(saved))) or None
         except Exception:
             return None  # absent, or damaged in any of many ways: the chunk is computed again
 
-    def save(self, value: float, numbers: range, deviances: np.ndarray, outcomes: np.ndarray) -> None:
+    def save(self, label: float, numbers: range, *arrays: np.ndarray) -> None:
         buffer = io.BytesIO()
-        np.savez(buffer, deviances=deviances, outcomes=outcomes)
+        np.savez(buffer, *arrays)
         try:
-            write_atomically(self._path(value, numbers), buffer.getvalue())
+            write_atomically(self._path(label, numbers), buffer.getvalue())
         except InputError as error:
             if not self._warned:
                 _log.warning(
-                    "Warning: a checkpoint cannot be written to %s (%s). The bootstrap goes on, but if it is killed "
+                    "Warning: a checkpoint cannot be written to %s (%s). The work goes on, but if it is killed "
                     "it will have more to repeat.",
                     self.folder.parent,
                     getattr(error.__cause__, "strerror", error),
@@ -58,5 +58,5 @@ class Checkpoints:
                 path.unlink()
             self.folder.rmdir()
 
-    def _path(self, value: float, numbers: range) -> Path:
-        return self.folder / f"{value!r}_{numbers.start}_{numbers.stop}.npz"
+    def _path(self, label: float, numbers: range) -> Path:
+        return self.folder / f"{label!r}_{numbers.start}_{numbers.stop}.npz"

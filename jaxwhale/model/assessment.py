@@ -276,11 +276,11 @@ class Assessment:
         self, scope: Scope, catches: Catch, feedback: Feedback | None, states: Any = None
     ) -> tuple[Trajectory, Any]:
         dynamics = self.dynamics.knowing(lambda: self.removals(scope.at(notes={})))
-        trajectory, records = run(dynamics, scope, catches, self._shocks(scope, len(catches.total)), feedback, states)
+        trajectory, records = run(dynamics, scope, catches, self.shocks(scope, len(catches.total)), feedback, states)
         return replace(trajectory, lost=self.lost(scope)), records
 
-    def _shocks(self, scope: Scope, years: int) -> Array | None:
-        """[year], or [year, area]."""
+    def shocks(self, scope: Scope, years: int) -> Array | None:
+        """The log process errors: [year], or [year, area]."""
         if self.process_sigma is None:
             return None
         errors = scope.fields[PROCESS_ERROR]

@@ -57,10 +57,12 @@ def render(figure: Figure, kind: str) -> bytes:
     return buffer.getvalue()
 
 
-def panels(titles: Sequence[str], x: str = "", y: str = "", *, years: bool = False) -> tuple[Figure, list[Axes]]:
+def panels(
+    titles: Sequence[str], x: str = "", y: str = "", *, years: bool = False, columns: int | None = None
+) -> tuple[Figure, list[Axes]]:
     """A panel for each title, up to a limit that the figure states; zip the axes with your data."""
     count = min(max(len(titles), 1), _MOST_PANELS)
-    columns = count if count <= 3 else 2 if count == 4 else 4 if count in (7, 8) or count > 9 else 3
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 4 if count in (7, 8) or count > 9 else 3)
     rows = -(-count // columns)
     figure = Plot((7.0 if count == 1 else 9.0, 3.6 if rows == 1 else 0.8 + 2.1 * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]

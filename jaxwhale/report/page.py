@@ -22,7 +22,11 @@ def summary_blocks(
 ) -> Iterator[Block]:
     brackets = " Published figures are in brackets." * bool(len(published))
     overview = tables.overview(outcomes, published, trusted, for_people=True)
-    yield table(f"Estimates of a fit, or posterior medians.{brackets}", overview)
+    if set(overview["basis"]) != {"trial"}:
+        yield table(f"Estimates of a fit, or posterior medians.{brackets}", overview)
+    if len(trials := tables.all_trials(outcomes)):
+        caption = "Trials of the rules, with Monte Carlo errors. Catch and stock are shares of the stock's size."
+        yield table(caption, trials, all(outcome.trial.trusted for outcome in outcomes if outcome.trial))
     for name, frame in tables.all_bounds(outcomes).items():
         yield table(f"Lower bounds on {name}.", frame)
     if comparison is None:

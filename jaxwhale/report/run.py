@@ -15,6 +15,7 @@ import pandas as pd
 from jaxwhale.api.compare import Comparison, Entry, compare_entries
 from jaxwhale.api.model import Model, load_all, scenario_of
 from jaxwhale.api.result import common
+from jaxwhale.api.ruling import UNOFFICIAL
 from jaxwhale.errors import InputError, UntrustedWarning
 from jaxwhale.io.atomic import write_atomically
 from jaxwhale.io.destination import Destination
@@ -178,7 +179,12 @@ def _write_report(
         warnings=_by_message(
             {name: [w for r in o.results.values() for w in r.warnings] for name, o in by_name.items()}
         ),
-        notes=_by_message({name: list(scenario_of(o.model).notes) for name, o in by_name.items()}),
+        notes=_by_message(
+            {
+                name: [*scenario_of(o.model).notes, *[UNOFFICIAL] * bool(o.limit or o.trial)]
+                for name, o in by_name.items()
+            }
+        ),
         _overview=overview,
     )
     provenance = common(first, seed, (), ())["provenance"]

@@ -60,6 +60,8 @@ def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool)
     blocks += _fit(outcome, theirs("fit"), theirs("profile"), in_full)
     blocks += _posterior(outcome, theirs("sample"), theirs("sir"))
     blocks += _projection(outcome, theirs("project"))
+    blocks += _limit(outcome)
+    blocks += _trial(outcome, in_full or outcome.posterior is not None)
     blocks += _bounds(outcome)
     blocks += _diagnosis(outcome)
     return blocks
@@ -138,6 +140,30 @@ def _projection(outcome: Outcome, published: pd.DataFrame) -> Iterator[Block]:
     yield figure("Abundance under future catches.", projection.plot("abundance"))
     caption = f"Medians and {percent(projection.level)} intervals at the end of the projection."
     yield table(caption, tables.projected(projection, published), projection.trusted)
+
+
+def _limit(outcome: Outcome) -> Iterator[Block]:
+    if (limit := outcome.limit) is None:
+        return
+    yield Block("heading", "Catch limits")
+    yield table(f"Each rule's limit a year, from {limit.year}.", display_of(limit).table)
+    yield table("How each limit came about.", limit.steps)
+    yield table("The surveys that the rules were told.", limit.surveys)
+    if "percentiles" in plots_of(limit):
+        yield figure("The limit of the Catch Limit Algorithm at other percentiles.", limit.plot("percentiles"))
+
+
+def _trial(outcome: Outcome, in_full: bool) -> Iterator[Block]:
+    if (trial := outcome.trial) is None:
+        return
+    yield Block("heading", "Trial of the rules")
+    yield Block("text", trial.notes[-2])
+    caption = f"Statistics of {trial.replicates:,} replicates to {trial.years[1]}, with their Monte Carlo errors."
+    yield table(caption, tables.performance(trial), trial.trusted)
+    if in_full:
+        yield figure("Catch against risk.", trial.plot("trade-off"))
+        yield figure("The spread of each rule's outcomes.", trial.plot("bars"))
+    yield figure("The stock and its catch under each rule.", trial.plot("trajectories"))
 
 
 def _bounds(outcome: Outcome) -> Iterator[Block]:

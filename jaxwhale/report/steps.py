@@ -9,11 +9,14 @@ from jaxwhale.api.bounds import Bounds, bounded_name, bounds_quietly, dispersion
 from jaxwhale.api.compare import EVIDENCE_ESS
 from jaxwhale.api.diagnose import Diagnosis, diagnose_quietly
 from jaxwhale.api.fit import Fit, fit_quietly
+from jaxwhale.api.limit import CatchLimit, checked_year, limit_quietly
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.profile import Profile, profile_quietly
 from jaxwhale.api.project import Projection, checked_catches, project_quietly
 from jaxwhale.api.result import Result
+from jaxwhale.api.ruling import catches_told
 from jaxwhale.api.sample import Posterior, check_priors, sample_quietly
+from jaxwhale.api.trial import Trial, design_of, trial_quietly, world_of
 from jaxwhale.errors import InputError
 from jaxwhale.inference.sampling import usual_effort
 from jaxwhale.numerics.compiling import release_compiler_memory
@@ -35,6 +38,8 @@ class Outcome:
     projection: Projection | None = None
     bounds: Bounds | None = None
     diagnosis: Diagnosis | None = None
+    limit: CatchLimit | None = None
+    trial: Trial | None = None
     failures: list[str] = field(default_factory=list)  # of steps that have no result at all
 
     @property
@@ -52,6 +57,8 @@ class Outcome:
             "project": self.projection,
             "bounds": self.bounds,
             "diagnose": self.diagnosis,
+            "limit": self.limit,
+            "trial": self.trial,
         }
         return {step: result for step, result in named.items() if result is not None}
 
@@ -60,12 +67,20 @@ def planned_steps(model: Model) -> set[str]:
     """The listed steps with those that they build on. Refuses now what would be refused after minutes of work."""
     settings = scenario_of(model).settings
     steps: set[str] = set(settings.run.steps)
+    if "steps" not in settings.run.model_fields_set and settings.rules:
+        steps |= {"limit", "trial"} if settings.trial else {"limit"}
+    if "limit" in steps:
+        catches_told(model, checked_year(model, None))
+    if "trial" in steps:
+        catches_told(model, design_of(model).horizon.first_year)
     if not model.free:
-        return {"fit"}
+        of_rules = steps & {"limit", "trial"}
+        return of_rules if of_rules and "fit" not in steps else {"fit", *of_rules}
     if settings.run.profile or steps & {"bounds", "diagnose"}:
         steps.add("fit")
     if "project" in steps:
         checked_catches(model, None)
+    if steps & {"project", "trial"}:
         steps |= set() if "sir" in steps else {"sample"}
     if steps & {"sample", "sir"}:
         check_priors(model)
@@ -106,4 +121,10 @@ def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
         outcome.bounds = attempt("bounds", bounds_quietly, fit, name, replicates, None, seed, _CHUNK, checkpoint, None)
     if "diagnose" in steps and fit is not None:
         outcome.diagnosis = attempt("diagnose", diagnose_quietly, fit, outcome.posterior, seed)
+    if "limit" in steps:
+        outcome.limit = attempt("limit", limit_quietly, model, None)
+    if "trial" in steps and (truth := outcome.posterior if model.free else model) is not None:
+        outcome.trial = attempt(
+            "trial", lambda: trial_quietly(world_of(truth, None, seed, "trial"), None, seed, checkpoint)
+        )
     return outcome

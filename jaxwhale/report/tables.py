@@ -12,9 +12,11 @@ from jaxwhale.api.profile import Profile
 from jaxwhale.api.project import Projection
 from jaxwhale.api.result import display_of
 from jaxwhale.api.sample import Posterior
+from jaxwhale.api.trial import Trial
 from jaxwhale.io.export import number_key, readable
 from jaxwhale.report.steps import Outcome
 
+_MAIN_STATISTICS = ("catch_median", "yearly_catch", "final_median", "final_5", "lowest_5", "aav", "crashed")
 _AGREEMENT_LIMIT = 4.5  # standard errors; many quantities are compared at once
 
 
@@ -98,6 +100,24 @@ def projected(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
     return beside(projection.quantities.set_index(keys), "median", published.reset_index().set_index(keys))
 
 
+def performance(trial: Trial) -> pd.DataFrame:
+    def cell(value: float, error: float) -> str:
+        digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 4)) if error > 0 else 3
+        return f"{value:,.{digits}f}" + f" ± {error:,.{digits}f}" * bool(error > 0)
+
+    cells = {
+        rule: {key: cell(v, trial.errors[rule][key]) for key, v in own.items()}
+        for rule, own in trial.statistics.items()
+    }
+    return pd.DataFrame(cells).rename_axis("statistic")
+
+
+def all_trials(outcomes: list[Outcome]) -> pd.DataFrame:
+    """The main statistics of every rule in every scenario."""
+    parts = {o.model.scenario: performance(o.trial).loc[list(_MAIN_STATISTICS)].T for o in outcomes if o.trial}
+    return pd.concat(parts, names=["scenario", "rule"]) if parts else pd.DataFrame()
+
+
 def comparison(made: Comparison, published: pd.DataFrame) -> pd.DataFrame:
     table = display_of(made).table
     for name, rows in published[published["step"] == "compare"].groupby("name"):
@@ -121,7 +141,11 @@ def _headline(outcome: Outcome) -> tuple[str, dict[str, float]]:
         return "sample", display_of(posterior).table["median"][list(display_of(posterior).shown)].to_dict()
     if (fit := outcome.fit) is not None and np.isfinite(fit.nll):
         return "fit", {"nll": fit.nll, "aic": fit.aic} | {name: fit.estimates[name] for name in display_of(fit).shown}
-    return "", {}
+    if (trial := outcome.trial) is not None:
+        return "trial", {
+            f"{key}, {rule}": own[key] for rule, own in trial.statistics.items() for key in ("final_median", "lowest_5")
+        }
+    return "limit" if outcome.limit else "", {}
 
 
 def overview(
@@ -137,11 +161,13 @@ def overview(
                 for key, value in outcome.bounds.bounds[0.05].items()
                 if key in display_of(outcome.bounds).shown
             }
+        if outcome.limit is not None:
+            figures |= {f"limit, {rule}": value for rule, value in outcome.limit.limits.items()}
         theirs = published_for(published, name, step)["value"]
         cells = {
             key: readable(v) + (f"\n[{readable(theirs[key])}]" if key in theirs else "") for key, v in figures.items()
         }
-        basis = {"sample": "median", "fit": "fit", "": "no result"}[step]
+        basis = {"sample": "median", "": "no result"}.get(step, step)
         rows[name] = {"trusted": trusted[name], "basis": basis} | (cells if for_people else figures)
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scenario"))
     order = ["trusted", "basis", "nll", "aic", *scenario_of(outcomes[0].model).settings.run.show, *table]

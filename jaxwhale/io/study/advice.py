@@ -60,25 +60,30 @@ class ProjectionSection(Section):
     objectives: dict[str, ObjectiveSection] = {}
 
     def build(
-        self, context: Context, names: Collection[str], named: Mapping[str, Quantity], catches: Collection[str]
+        self,
+        context: Context,
+        names: Collection[str],
+        named: Mapping[str, Quantity],
+        catches: Collection[str],
+        section: str = "projection",
     ) -> Plan:
         """`names` are the model's parameters and quantities, and `named` the derived ones among them."""
         reading = context.reading
         first, last = self.years or (context.years[1] + 1, context.years[1] + 1 + _DEFAULT_HORIZON)
-        if not context.years[0] < first <= context.years[1] + 1 or last <= first:
+        if not context.years[0] - (section == "trial") < first <= context.years[1] + 1 or last <= first:
             cause = f"begin in the model's years or in {context.years[1] + 1}, and end in a later year."
-            raise reading.error("projection.years", cause)
+            raise reading.error(f"{section}.years", cause)
         if context.recorded[first - context.years[0] :].any():
-            raise reading.error("projection.years", f"there are recorded catches from {first} on. Begin after them.")
+            raise reading.error(f"{section}.years", f"there are recorded catches from {first} on. Begin after them.")
         derived = read_derived(self.derived, "projection.derived", context, last, named)
         for name in set(derived) & {*names, *context.vocabulary.declared}:
             raise reading.error(f"projection.derived.{name}", "the model has this name already.")
         known, objectives = [*names, *derived], dict[str, Objective]()
-        for name, section in self.objectives.items():
-            place, quantity = f"projection.objectives.{name}", section.quantity
-            threshold = section.below if section.above is None else section.above
+        for name, given in self.objectives.items():
+            place, quantity = f"{section}.objectives.{name}", given.quantity
+            threshold = given.below if given.above is None else given.above
             if threshold is None:
-                branches = [str(part) for part in (section.condition, section.then, section.otherwise)]
+                branches = [str(part) for part in (given.condition, given.then, given.otherwise)]
                 for part in branches:
                     if part not in objectives:
                         raise reading.error(
@@ -98,16 +103,16 @@ class ProjectionSection(Section):
             quantity, threshold = parts.values()
             # A quantity of the model's own is measured again, on the run that has the projected catch.
             derived |= {part: named[part] for part in (quantity, threshold) if isinstance(part, str) and part in named}
-            objectives[name] = Comparison(quantity, section.times, section.above is not None, threshold)
+            objectives[name] = Comparison(quantity, given.times, given.above is not None, threshold)
         horizon = Horizon(first, last, tuple(derived.items()), self.multiplier)
         try:
             schedules = read_schedules(self.catch, horizon.catch_years)
         except InputError as error:
             raise reading.error("projection.catch", str(error)) from None
-        shares, unclear = self._shares(context, catches)
+        shares, unclear = self.shares(context, catches)
         return Plan(horizon, shares, unclear, (), schedules, objectives, tuple(self.derived))
 
-    def _shares(self, context: Context, catches: Collection[str]) -> tuple[Catch, str]:
+    def shares(self, context: Context, catches: Collection[str]) -> tuple[Catch, str]:
         """And why no catch can be projected, if so."""
         dynamics, reading = context.dynamics, context.reading
         by_ground = _split(self.area, dynamics.grounds, "area", reading)

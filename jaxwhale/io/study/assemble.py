@@ -28,13 +28,14 @@ from jaxwhale.io.study.schema import StudySection
 from jaxwhale.io.study.sections import Parts, read_parts
 from jaxwhale.io.study.sources import Context, Files
 from jaxwhale.io.study.staging import staging_of
+from jaxwhale.io.study.trial import Study, build_ruling
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.quantities import Quantity
 from jaxwhale.numerics.scope import Language
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.custom import Custom
 
-_BESIDE_THE_STOCK = ("observations", "limits", "projection", "derived")  # sections that cannot change the trajectory
+_BESIDE_THE_STOCK = ("observations", "limits", "projection", "derived", "trial")  # these cannot change the trajectory
 
 
 def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]) -> Scenario:
@@ -66,6 +67,11 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
     with reading.collecting():
         if parts.projection is not None:
             plan = parts.projection.build(context, [*named, *closed_forms], derived, study.catches)
+    ruling = None
+    with reading.collecting():
+        if parts.ruling is not None and parts.projection is not None and not reading.problems:
+            rest = Study(context, parts.catches, parts.observations, fixed, named, derived, parts.projection)
+            ruling = build_ruling(parts.ruling, rest, bool(study.trial))
     with reading.collecting():
         backwards = build_backwards(parts.targets, context)
     checks.check_components(context)
@@ -118,6 +124,7 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
         settings=study,
         assessment=jax.device_put(assessment),
         plan=plan,
+        ruling=ruling,
         free=free,
         names=(*free, *parts.targets, *derived, *closed_forms),
         warnings=_warnings(context, parts, fixed, free, [name for name in (*free, *fix) if name not in derived]),

@@ -1,7 +1,6 @@
 """The [derived] section, and derived quantities wherever else they stand."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 from pydantic import model_validator
@@ -52,18 +51,13 @@ class QuantitySection(Section):
         if self.component is not None and self.kind in ("q1", *points):
             raise reading.error(f"{place}.component", f"the dynamics decide what '{self.kind}' counts. Remove this.")
         component = context.component(self.component, place, or_rate=self.kind in OF_ANY_SERIES)
-        if self.kind in ("replacement_yield", "growth_rate") and component in _flows(context):
+        if self.kind in ("replacement_yield", "growth_rate") and component in context.flows:
             raise reading.error(
                 f"{place}.component", f"'{component}' counts what happens in a year, so it has no growth."
             )
         areas = tuple(context.area_weights(self.area, f"{place}.area").tolist())
         quantity = Quantity(self.kind, component, areas, self.year, self.relative_to)
         return quantity if self.value is None else _with_value(quantity, self.value, place, context, others)
-
-
-def _flows(context: Context) -> tuple[str, ...]:
-    dynamics = context.dynamics
-    return replace(dynamics, extras=frozenset(dynamics.optional)).counted_flows
 
 
 def _with_value(quantity: Quantity, raw: Any, place: str, context: Context, others: Mapping[str, Quantity]) -> Quantity:

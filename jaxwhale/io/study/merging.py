@@ -6,7 +6,7 @@ from typing import Any
 from jaxwhale.errors import InputError, suggestion
 
 FORMAT = 1
-_NAMED_SECTIONS = ("catches", "observations", "covariates", "random")  # their entries merge key by key
+_NAMED_SECTIONS = ("catches", "observations", "covariates", "random", "rules")  # their entries merge key by key
 _OWN_KEYS = ("description", "run")  # not passed on by `extends`
 
 
@@ -50,6 +50,8 @@ def scenario_settings(study: Mapping[str, Any], name: str, source: str, chain: t
     for key, value in changes.items():
         base = settings.get(key)
         equations = key == "dynamics" and isinstance(base, Mapping) and base.get("kind") == "equations"
+        if key == "trial" and isinstance(base, Mapping) and isinstance(value, Mapping) and "survey" in value:
+            value = {**value, "survey": _merged(base.get("survey"), value["survey"], 1)}
         settings[key] = _merged(base, value, 3 if equations else 2 if key in _NAMED_SECTIONS else 1)
     return settings
 

@@ -174,7 +174,11 @@ class SurveySection(AbundanceSection):
         if "series" in table:
             labels = table["series"] + ", " + areas if len(set(areas)) > 1 else table["series"]
         rows = self.rows(name, labels, table["year"], table["estimate"])
-        return Abundance(**self.abundance(rows, areas, table, self.q, context))
+        survey = Abundance(**self.abundance(rows, areas, table, self.q, context))
+        from_cvs = self.variance != "cv^2" and self.sigma is None and self.year_covariance is None
+        squares = survey.variance if survey.variance is None or not from_cvs else np.expm1(survey.variance)
+        context.survey_cvs[name] = None if squares is None else np.sqrt(squares)
+        return survey
 
 
 class IndexSection(AbundanceSection):

@@ -12,7 +12,7 @@ from jaxwhale.errors import InputError
 from jaxwhale.io.study.merging import FORMAT
 from jaxwhale.numerics.frozen import Frozen
 
-_FUNCTIONS = ("initial", "step", "abundance", "unfished", "distribution")
+_FUNCTIONS = ("initial", "step", "abundance", "unfished", "distribution", "limit")
 
 
 @dataclass(frozen=True)

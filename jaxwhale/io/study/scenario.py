@@ -7,6 +7,7 @@ from jaxwhale.io.study.parameters import Free
 from jaxwhale.io.study.recipe import Recipe
 from jaxwhale.io.study.schema import StudySection
 from jaxwhale.io.study.sources import Files
+from jaxwhale.io.study.trial import Ruling
 from jaxwhale.model.assessment import Assessment
 
 SYNTHETIC = "Synthetic data: no figure here is a statement about real whales."
@@ -20,6 +21,7 @@ class Scenario:
     settings: StudySection
     assessment: Assessment
     plan: Plan
+    ruling: Ruling | None  # None without rules
     free: dict[str, Free]
     names: tuple[str, ...]  # of everything that is estimated, in the order to show it
     warnings: tuple[str, ...]

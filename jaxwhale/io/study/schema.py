@@ -9,7 +9,7 @@ from jaxwhale.io.study.fields import Number, Section
 from jaxwhale.io.tables import TableOptions
 from jaxwhale.limits import MAX_REPLICATES
 
-Step = Literal["fit", "sample", "sir", "project", "bounds", "diagnose"]
+Step = Literal["fit", "sample", "sir", "project", "bounds", "diagnose", "limit", "trial"]
 
 
 class BoundsSection(Section):
@@ -47,6 +47,9 @@ class StudySection(Section):
     derived: dict[str, Any] = {}
     limits: dict[str, Any] = {}
     projection: Any = {}
+    rules: dict[str, Any] = {}
+    management: Any = {}
+    trial: Any = {}
     bounds: BoundsSection = BoundsSection.model_construct()
     run: RunSection = RunSection.model_construct()
     published: TableOptions | None = None

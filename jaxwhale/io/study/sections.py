@@ -21,6 +21,7 @@ from jaxwhale.io.study.recaptures import CaptureRecaptureSection, TagsSection
 from jaxwhale.io.study.schema import StudySection
 from jaxwhale.io.study.sex_ratio import SexRatioSection
 from jaxwhale.io.study.sources import Context, Files
+from jaxwhale.io.study.trial import Sections, parse_ruling
 from jaxwhale.io.study.vocabulary import Vocabulary
 from jaxwhale.model.assessment import Limit
 from jaxwhale.model.catches import CatchSeries
@@ -53,6 +54,7 @@ class Parts:
     targets: dict[str, TargetSection]
     limits: list[Limit]
     projection: ProjectionSection | None = None
+    ruling: Sections | None = None
     context: Context | None = None  # None unless the dynamics could be made
     reference_year: int | None = None
     process_sigma: Setting | None = None
@@ -78,6 +80,8 @@ def read_parts(study: StudySection, reading: Reading, files: Files, indices_by_c
     parts = Parts(targets, [limit for name, section in limits.items() for limit in section.build(name)])
     with reading.collecting():
         parts.projection = reading.parse(ProjectionSection, study.projection, "projection")
+    with reading.collecting():
+        parts.ruling = parse_ruling(study, reading)
     if context is None or dynamics is None:
         return parts
     with reading.collecting():
@@ -86,7 +90,7 @@ def read_parts(study: StudySection, reading: Reading, files: Files, indices_by_c
             read_language(study, context, dynamics.age_range),
         )
         measurements = [section.given for section in seen.values() if isinstance(section, MeasurementSection)]
-        vocabulary.foreseen = _trees([measurements, *_values_in([study.derived, study.projection])])
+        vocabulary.foreseen = _trees([measurements, *_values_in([study.derived, study.projection, study.trial])])
         context.dynamics = dynamics.finish(context.dynamics, vocabulary, catches)
         vocabulary.stock = stock_names(context.dynamics)
         vocabulary.study_formulas()

@@ -67,6 +67,7 @@ class Context:
     warnings: list[str] = field(default_factory=list)
     components: list[tuple[str, str, bool]] = field(default_factory=list)  # the arguments of each `component` call
     recorded: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the largest catches [year, sex, ground]
+    survey_cvs: dict[str, Any] = field(default_factory=dict)  # as they were given; None where a sigma is a parameter
     catches_complete: bool = True
     indices_by_cv_alone: bool = False  # as in the recipe
 
@@ -74,6 +75,11 @@ class Context:
     def members(self) -> dict[str, tuple[str, ...]]:
         areas = self.dynamics.areas
         return {area: (area,) for area in areas} | self.dynamics.groups | {ALL: areas}
+
+    @property
+    def flows(self) -> tuple[str, ...]:
+        """The components that count what happens in a year."""
+        return replace(self.dynamics, extras=frozenset(self.dynamics.optional)).counted_flows
 
     def area_column(self, name: str = "area", *, required: bool = False) -> Column:
         choices = {label: label for label in self.members}

@@ -1,0 +1,106 @@
+"""From a rule to each area's limit, in the IWC's order: cascading, phase-out, sex ratio, other deaths, capping."""
+
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxwhale.advice.history import History
+from jaxwhale.advice.rules import Rule, Steps
+from jaxwhale.model.assessment import Assessment
+from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.rows import take
+from jaxwhale.observations.sex_ratio import SexRatio
+
+_PHASE_OUT, _SEX_RATIO_YEARS = 0.2, 5
+NO_YEAR = 10**6  # of a row that only pads an area's surveys
+
+
+class Surveys(NamedTuple):
+    """Arrays are [unit, survey]. The units are the small areas; and then, if there are several, all together."""
+
+    years: Any
+    estimates: Any
+    cvs: Any
+    one_sighting: Any
+    whitening: Any  # [unit, survey, survey], or None
+
+
+@pytree
+class Management:
+    areas: tuple[str, ...] = static()  # that get a limit each: the IWC's Small Areas
+    members: np.ndarray  # [small area, area of the model]
+    grounds: np.ndarray  # [small area, ground]
+    surveys: Surveys
+    other_deaths: np.ndarray  # [small area], a year
+    assumed: dict[str, float]  # for parameters that the catches depend on
+    counts_lost: bool = static()  # whether rules are told the whales killed, and not those recorded
+    cycle: int = static()
+
+    def by_unit(self, by_area: Any) -> Array:
+        """With the sum over the first axis added to it, if there are several small areas."""
+        return (
+            jnp.concatenate([by_area, by_area.sum(0, keepdims=True)]) if len(self.areas) > 1 else jnp.asarray(by_area)
+        )
+
+    def histories(self, year: Any, first_year: Any, catches: Array, surveys: Surveys, delay: int = 1) -> History:
+        """Of every unit, from `catches` [unit, all and female, year]. A survey is known `delay` years after its own."""
+        years = first_year + jnp.arange(catches.shape[2])
+        catches, known, units = jnp.where(years < year, catches, 0.0), surveys.years + delay <= year, len(catches)
+        estimates, cvs = jnp.where(known, surveys.estimates, 0.0), jnp.where(known, surveys.cvs, 1.0)
+        times = jnp.full(units, year), jnp.broadcast_to(years, (units, len(years)))
+        rows = surveys.years, estimates, cvs, known, jnp.where(known, surveys.one_sighting, 1.0)
+        return History._make((*times, catches[:, 0], catches[:, 1], *rows, surveys.whitening))
+
+    def assessed(self, rule: Rule, histories: History, precise: bool = False) -> Steps:
+        """The rule's own steps, for the units that `units_of` gives."""
+        wanted = take(histories, self.units_of(rule))
+        if len(wanted.year) == 1:
+            return jax.tree.map(lambda step: step[None], OrderedDict(rule.steps(take(wanted, 0), precise)))
+        return lax.map(lambda history: OrderedDict(rule.steps(history, precise)), wanted)
+
+    def units_of(self, rule: Rule) -> slice:
+        count = len(self.areas)
+        if count == 1 or rule.combine == "separate":
+            return slice(0, count)
+        return slice(count if rule.combine == "cascade" else 0, count + 1)
+
+    def adjusted(self, rule: Rule, limits: Array, histories: History) -> dict[str, Array]:
+        """Each small area's limit after each step that applies, in order. `limits` are those of `assessed`."""
+        count, small = len(self.areas), take(histories, slice(len(self.areas)))
+        steps, now = {}, limits[:count]
+        if count > 1 and rule.combine == "cascade":
+            sizes = jax.vmap(History.by_time_and_precision)(small)[0]
+            steps["cascading"] = now = limits[0] * sizes / jnp.where(sizes.sum() > 0, sizes.sum(), 1.0)
+        if rule.phase_out_after is not None:
+            overdue = jax.vmap(lambda history: history.survey_age)(small) - rule.phase_out_after
+            steps["phase-out"] = now = now * jnp.clip(1 - _PHASE_OUT * overdue, 0, 1)
+        if rule.sex_ratio:
+            recent = small.years >= small.year[:, None] - _SEX_RATIO_YEARS
+            females, caught = (recent * small.female_catches).sum(1), (recent * small.catches).sum(1)
+            many = females > caught / 2
+            steps["sex ratio"] = now = now * jnp.where(many, caught / (2 * jnp.where(many, females, 1.0)), 1.0)
+        steps["other deaths"] = now = jnp.maximum(now - self.other_deaths, 0)
+        if count > 1 and rule.combine == "cap":
+            cap = jnp.maximum(limits[-1] - self.other_deaths.sum(), 0)
+            steps["capping"] = now * jnp.where(now.sum() > cap, cap / jnp.where(now.sum() > 0, now.sum(), 1.0), 1.0)
+        return steps
+
+
+def reported_catches(model: Assessment, management: Management) -> Array:
+    """[unit, all and female, year]. NaN where they hang on something that is not known."""
+    unknown = (*model.parameters.free, *(model.backwards.unknowns if model.backwards else ()))
+    values = dict.fromkeys(unknown, jnp.nan) | model.parameters.fixed | management.assumed
+    scope = model.conditions(values, jnp.full(model.effect_count, jnp.nan))
+    parts = [(series.removals if management.counts_lost else series.recorded)(scope) for series in model.catches]
+    parts += [o.removals() for o in model.observations if isinstance(o, SexRatio)]
+    caught = sum(parts, jnp.zeros((model.year_count, *model.dynamics.catch_shape)))
+    return management.by_unit(all_and_female(jnp.einsum("ag,tsg->ast", management.grounds, caught)))
+
+
+def all_and_female(by_sex: Array) -> Array:
+    """On the second axis. Without sexes, half are female."""
+    return jnp.stack([by_sex.sum(1), by_sex[:, 0] / (2 if by_sex.shape[1] == 1 else 1)], 1)

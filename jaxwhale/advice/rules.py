@@ -1,0 +1,102 @@
+"""Rules that turn the history of an area into a yearly limit. Their settings are leaves, so they can be tuned."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxwhale.advice import cla
+from jaxwhale.advice.history import History
+from jaxwhale.numerics.expressions import Expression
+from jaxwhale.numerics.pytree import pytree, static
+from jaxwhale.numerics.scope import Scope
+
+Average = Literal["latest", "inverse-variance", "time-and-precision"]
+Steps = dict[str, Array]  # how a limit came about; the entry "limit" is the limit
+INPUTS = ("year", "estimate", "cv", "mean_estimate", "mean_cv", "trend", "survey_age", "last_catch", "total_catch")
+
+
+@pytree
+class Rule:
+    settings: dict[str, Any]
+    ranges: tuple[tuple[str, float, float], ...] = static(default=())  # within which each setting may be tuned
+    combine: Literal["separate", "cascade", "cap"] = static(default="separate")
+    phase_out_after: float | None = None
+    sex_ratio: bool = static(default=False)
+
+    def steps(self, history: History, precise: bool) -> Steps:
+        """`precise` is for a limit that is to be used, and not one of thousands in a trial."""
+        raise NotImplementedError
+
+    def set_to(self, settings: Mapping[str, Any]) -> Self:
+        return replace(self, settings=self.settings | dict(settings))
+
+
+@pytree
+class CatchLimitAlgorithm(Rule):
+    grid: cla.Grid = static(default=cla.QUICK)  # in trials
+
+    def steps(self, history: History, precise: bool) -> Steps:
+        found, seen = cla.posterior(history, cla.FINE if precise else self.grid), history.positive.any()
+        limit = self.settings["slope"] * found.quantile(found.catch_for_unit_slope, self.settings["percentile"])
+        steps = {}
+        if precise:
+            steps = {
+                "median depletion": found.quantile(found.depletion, 0.5),
+                "median abundance": found.quantile(found.depletion * found.K, 0.5),
+                "mean productivity": (found.weights * found.productivity).sum(),
+                "chance of being below the protection level": found.chance_below(found.depletion, cla.PROTECTION_LEVEL),
+            }
+        return {name: jnp.where(seen, step, jnp.nan) for name, step in steps.items()} | {
+            "limit": jnp.where(seen, limit, 0)
+        }
+
+
+@pytree
+class _OfAnEstimate(Rule):
+    average: Average = static(default="latest")
+    window: float = jnp.inf  # years
+
+    def estimate(self, history: History) -> tuple[Array, Array]:
+        if self.average == "latest":
+            return history.latest()
+        averaged = history.by_inverse_variance if self.average == "inverse-variance" else history.by_time_and_precision
+        return averaged(self.window)
+
+
+@pytree
+class PotentialBiologicalRemoval(_OfAnEstimate):
+    def steps(self, history: History, precise: bool) -> Steps:
+        (estimate, cv), settings = self.estimate(history), self.settings
+        least = estimate * jnp.exp(-settings["z"] * jnp.sqrt(jnp.log1p(cv**2)))
+        limit = least * settings["r_max"] / 2 * settings["recovery_factor"]
+        return {"estimate": estimate, "cv": cv, "minimum abundance": least, "limit": limit}
+
+
+@pytree
+class InterimStrikeLimit(_OfAnEstimate):
+    def steps(self, history: History, precise: bool) -> Steps:
+        (estimate, cv), settings = self.estimate(history), self.settings
+        safe = settings["rate"] * estimate * jnp.exp(-settings["z"] * cv)
+        return {
+            "estimate": estimate,
+            "cv": cv,
+            "strikes if need were no bound": safe,
+            "limit": jnp.minimum(safe, settings["need"]),
+        }
+
+
+@pytree
+class OwnRule(Rule):
+    limit: Any = static()  # an expression, or a Frozen function of the history and the settings
+
+    def steps(self, history: History, precise: bool) -> Steps:
+        if not isinstance(self.limit, Expression):
+            return {"limit": jnp.reshape(jnp.asarray(self.limit(history, self.settings), float), ())}
+        before = jnp.where(history.years == history.year - 1, history.catches, 0.0).sum()
+        values = history.year, *history.latest(), *history.by_time_and_precision(), history.trend(), history.survey_age
+        inputs = dict(zip(INPUTS, (*values, before, history.catches.sum()), strict=True))
+        read = {name: jnp.asarray(inputs[name], float) for name in self.limit.tree.names if name in inputs}
+        return read | {"limit": Scope(read | self.settings).resolve(self.limit)}

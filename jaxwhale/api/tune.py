@@ -1,0 +1,283 @@
+"""Find the settings of a rule: one that meets a target, or several that give the most catch for a risk."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.advice import performance, tuning
+from jaxwhale.advice.performance import Statistic
+from jaxwhale.advice.trials import luck_of
+from jaxwhale.api.fit import Fit
+from jaxwhale.api.model import Model
+from jaxwhale.api.result import Result, announced, common
+from jaxwhale.api.ruling import UNOFFICIAL, blaming, ruling_of
+from jaxwhale.api.sample import Posterior
+from jaxwhale.api.trial import World, doubts, played_in, world_of
+from jaxwhale.errors import AssessmentError, InputError, suggestion
+from jaxwhale.limits import MAX_REPLICATES, MAX_SEED, require_count, require_seed
+
+Source = Model | Fit | Posterior
+_JUDGED = ("catch_mean", *tuning.RISKS, "aav")
+_CLEARLY = 2.0  # standard errors
+_RESAMPLES = 200
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Tuning(Result):
+    """Plots: search; and comparison, after tuning against another rule."""
+
+    rule: str
+    settings: dict[str, float]
+    errors: dict[str, float]  # Monte Carlo standard errors; only for a setting that meets a target
+    verdict: str
+    judgement: pd.DataFrame  # on random numbers that the search never met
+    search: pd.DataFrame
+
+    def _headline(self) -> str:
+        return f": the settings of {self.rule}"
+
+    def _summary(self) -> pd.DataFrame:
+        return pd.DataFrame({"value": self.settings} | ({"error": self.errors} if self.errors else {})).rename_axis(
+            "setting"
+        )
+
+    def _details(self) -> list[pd.DataFrame | str]:
+        return [self.judgement, self.verdict]
+
+    def _json(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("rule", "settings", "errors", "verdict", "judgement", "search")}
+
+    def _plots(self) -> dict[str, Callable[[], Any]]:
+        from jaxwhale.plots import rules
+
+        if self.errors:
+            return {"search": lambda: rules.root_search(self.search, self.settings, float(self.judgement["target"][0]))}
+        return {"comparison": lambda: rules.comparison(self.judgement), "search": lambda: rules.ascent(self.search)}
+
+
+def tune(
+    truth: Source | Iterable[Source],
+    rule: str,
+    *,
+    target: Mapping[str, float] | None = None,
+    against: str | None = None,
+    setting: str | Iterable[str] | None = None,
+    held_out: Iterable[Source] = (),
+    replicates: int | None = None,
+    steps: int = 60,
+    seed: int = 0,
+    rules: Mapping[str, Any] | None = None,
+) -> Tuning:
+    """Tune one `setting` until a statistic meets its `target`, as in {"final_median": 0.72}.
+
+    Or tune all settings that have bounds, over one or more trials, for the most catch at no more risk than the rule
+    named in `against`. That takes `steps` along the gradient through the closed loop. Either result is judged on
+    fresh random numbers, and also on the trials in `held_out`.
+    """
+    require_seed(seed)
+    require_count("steps", steps, 1, 100_000)
+    if (target is None) == (against is None):
+        raise InputError("tune: give either a target, such as final_median = 0.72, or a rule to tune against.")
+    tuned, others = ([world_of(one, rules, seed, "tune") for one in _listed(given)] for given in (truth, held_out))
+    if not tuned:
+        raise InputError("tune: there is no trial to tune on.")
+    replicates = ruling_of(tuned[0].model).replicates if replicates is None else replicates
+    require_count("replicates", replicates, 20, MAX_REPLICATES)
+    names = [rule] if against is None else [rule, against]
+    tuned, others = ([_only(world, names) for world in worlds] for worlds in (tuned, others))
+    ranges = _ranges(tuned, rule, setting, every=target is None)
+    if target is not None:
+        found = _to_target(tuned, others, ranges, target, replicates, seed)
+    else:
+        found = _for_catch(tuned, others, ranges, replicates, steps, seed)
+    problems = [*(text for world in tuned + others for text in world.problems), *found.pop("problems")]
+    cautions = [*(text for world in tuned + others for text in world.cautions), *found.pop("cautions")]
+    fields = common(tuned[0].model, seed, problems, cautions)
+    return announced(Tuning(rule=rule, **found, **fields | {"notes": (*fields["notes"], UNOFFICIAL)}))
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _only(world: World, names: list[str]) -> World:
+    for name in names:
+        if name not in world.loops:
+            raise InputError(
+                f"The scenario {world.model.scenario} has no rule '{name}'. {suggestion(name, world.loops)}"
+            )
+    if len(set(names)) < len(names):
+        raise InputError("tune: a rule cannot be tuned against itself. Add a copy under another name.")
+    return world._replace(loops={name: world.loops[name] for name in names})
+
+
+def _ranges(worlds: list[World], name: str, setting: Any, every: bool) -> dict[str, tuple[float, float]]:
+    offered = {key: (low, high) for key, low, high in worlds[0].loops[name].rule.ranges}
+    if not offered:
+        raise InputError(
+            f"rules.{name} has nothing to tune. Give a setting bounds, as in {{ value = 1, bounds = [0, 2] }}."
+        )
+    chosen = list(offered)[: None if every else 1] if setting is None else _listed(setting)
+    for key in chosen:
+        if key not in offered:
+            raise InputError(
+                f"rules.{name} has no setting '{key}' with bounds to tune within. {suggestion(key, offered)}"
+            )
+    if not chosen or (len(chosen) > 1 and not every):
+        raise InputError("tune: a target decides one setting. Name just one.")
+    return {key: offered[key] for key in chosen}
+
+
+def _set(world: World, settings: Mapping[str, float]) -> World:
+    """With these settings for its first rule."""
+    name, loop = next(iter(world.loops.items()))
+    if missing := [key for key in settings if key not in loop.rule.settings]:
+        raise InputError(f"In the scenario {world.model.scenario}, rules.{name} has no setting '{missing[0]}'.")
+    return world._replace(loops=world.loops | {name: replace(loop, rule=loop.rule.set_to(settings))})
+
+
+def _fresh(seed: int) -> int:
+    return int(np.random.default_rng(seed).integers(2**32, MAX_SEED))
+
+
+def _to_target(
+    tuned: list[World],
+    others: list[World],
+    ranges: dict[str, tuple[float, float]],
+    target: Any,
+    replicates: int,
+    seed: int,
+) -> dict[str, Any]:
+    from scipy.optimize import brentq
+
+    if len(tuned) > 1:
+        raise InputError("tune: a target is met in one trial. Give the others as held out.")
+    if not isinstance(target, Mapping) or len(target) != 1 or not isinstance(next(iter(target.values())), Real):
+        raise InputError('tune: the target is one statistic with its value, as in {"final_median": 0.72}.')
+    ((key, (low, high)),), ((statistic, goal),), doubted = ranges.items(), target.items(), ([], [])
+    for world in tuned + others:
+        if statistic not in (known := (*performance.NAMES, *dict(world.design.objectives))):
+            raise InputError(f"tune: there is no statistic '{statistic}'. {suggestion(statistic, known)}")
+
+    def reached(world: World, value: float, seed: int, judging: bool = False) -> Statistic:
+        played = played_in(_set(world, {key: value}), replicates, seed)
+        for found, more in zip(doubted, doubts(played) if judging else ([], []), strict=True):
+            found += more
+        return performance.statistics(*played.values(), dict(world.design.objectives))[statistic]
+
+    tried: dict[float, Statistic] = {}
+
+    @cache
+    def miss(value: float) -> float:
+        tried[value] = reached(tuned[0], value, seed)
+        return tried[value].value - goal
+
+    if not miss(low) * miss(high) <= 0 or miss(low) == miss(high):
+        raise AssessmentError(
+            f"From {key} = {low:g} to {high:g}, {statistic} goes from {tried[low].value:.4g} to "
+            f"{tried[high].value:.4g}, so no value is sure to give {goal:g}."
+        )
+    value = float(brentq(miss, low, high, xtol=5e-4 * (high - low)))
+    below, above = max(value - 0.04 * (high - low), low), min(value + 0.04 * (high - low), high)
+    slope, off = (miss(above) - miss(below)) / (above - below), miss(value)
+    if abs(off) > _CLEARLY * tried[value].error + 0.05 * abs(slope) * (above - below):
+        doubted[0].append(f"{statistic} jumps past the target: the nearest {key} gives {goal + off:.4g}.")
+    again = [reached(world, value, _fresh(seed), judging=True) for world in tuned + others]
+    fresh = f"{again[0].value:.4g} ± {again[0].error:.2g}"
+    rows = [
+        (world.model.scenario, world is tuned[0], statistic, goal, *one)
+        for world, one in zip(tuned + others, again, strict=True)
+    ]
+    return {
+        "settings": {key: value},
+        "errors": {key: tried[value].error / abs(slope) if slope else np.inf},
+        "verdict": f"On fresh random numbers, {key} = {value:.4g} gives {statistic} = {fresh}.",
+        "judgement": pd.DataFrame(rows, columns=["trial", "tuned_on", "statistic", "target", "value", "error"]),
+        "search": pd.DataFrame([(x, *tried[x]) for x in sorted(tried)], columns=[key, statistic, "error"]),
+        "problems": doubted[0],
+        "cautions": doubted[1],
+    }
+
+
+def _for_catch(
+    tuned: list[World],
+    others: list[World],
+    ranges: dict[str, tuple[float, float]],
+    replicates: int,
+    steps: int,
+    seed: int,
+) -> dict[str, Any]:
+    (name, loop), (against, _), cases = *tuned[0].loops.items(), []
+    start = {key: loop.rule.settings[key] for key in ranges}
+    for world in (_set(world, start) for world in tuned):
+        reference = np.stack(played_in(world, replicates, seed)[against].scores[:3], 1)
+        cases.append(
+            tuning.Case(world.loops[name], luck_of(world.loops[name], world.truth, seed, range(replicates)), reference)
+        )
+    if not any(case.reference[:, 0].any() for case in cases):
+        raise AssessmentError(f"The rule {against} allows no catch in these trials, so there is nothing to improve on.")
+    with blaming(tuned[0].model, {name: loop.rule}):
+        attempts = tuning.most_catch(
+            cases, tuple(ranges), np.array([*start.values()]), np.array([*ranges.values()]), steps
+        )
+    best = tuning.best_of(attempts)
+    settings, rows, problems, cautions = dict(zip(ranges, best.settings.tolist(), strict=True)), [], [], []
+    for number, world in enumerate(tuned + others):
+        played = played_in(_set(world, settings), replicates, _fresh(seed))
+        for found, more in zip((problems, cautions), doubts(played), strict=True):
+            found += [f"{world.model.scenario}: {text}" for text in more]
+        rows += [(world.model.scenario, number < len(tuned), *row) for row in _compared(played[name], played[against])]
+    if not best.safe:
+        problems.append(f"No settings were found at which {name} runs no more risk than {against} in all the trials.")
+    judgement = pd.DataFrame(
+        rows, columns=["trial", "tuned_on", "statistic", "tuned", "reference", "difference", "error"]
+    )
+    search = [
+        {"step": i, "catch": a.catch, "margin": a.margin} | dict(zip(ranges, a.settings, strict=True))
+        for i, a in enumerate(attempts)
+    ]
+    verdict = " ".join(_verdict(judgement, name, against))
+    return {
+        "settings": settings,
+        "errors": {},
+        "verdict": verdict,
+        "judgement": judgement,
+        "search": pd.DataFrame(search),
+        "problems": problems,
+        "cautions": cautions,
+    }
+
+
+def _compared(ours: Any, theirs: Any) -> Iterator[tuple[str, float, float, float, float]]:
+    """Both met the same luck, so the error of a difference comes from resampling their replicates in pairs."""
+    rng, count = np.random.default_rng(0), len(ours.crashed)
+
+    def figures(rows: np.ndarray) -> np.ndarray:
+        both = (
+            performance.of_scores(type(one.scores)(*(score[rows] for score in one.scores))) for one in (ours, theirs)
+        )
+        return np.array([[found[name].value for name in _JUDGED] for found in both])
+
+    whole = figures(np.arange(count))
+    errors = np.std([np.subtract(*figures(rng.integers(count, size=count))) for _ in range(_RESAMPLES)], axis=0, ddof=1)
+    return zip(_JUDGED, *whole.tolist(), np.subtract(*whole).tolist(), errors.tolist(), strict=True)  # type: ignore[return-value]
+
+
+def _verdict(judgement: pd.DataFrame, name: str, against: str) -> Iterator[str]:
+    for tuned_on, rows in judgement.groupby("tuned_on", sort=False):
+        catch, risks = rows[rows["statistic"] == "catch_mean"], rows[rows["statistic"].isin(tuning.RISKS)]
+        where = f"the {len(catch)} trials that it was {'' if tuned_on else 'not '}tuned on".replace(
+            "the 1 trials", "the trial"
+        )
+        ratio = catch["tuned"].sum() / catch["reference"].sum() if catch["reference"].any() else np.inf
+        worse = risks[risks["difference"] < -(_CLEARLY * risks["error"] + tuning.SLACK)]
+        lost = ", ".join(
+            f"{trial} (by {-own['difference'].min():.3f})" for trial, own in worse.groupby("trial", sort=False)
+        )
+        risk = f"leaves the stock clearly lower in {lost}" if lost else "runs no clearly greater risk in any"
+        yield f"On fresh random numbers in {where}, {name} takes {ratio:.2f} times the catch of {against}, and {risk}."
