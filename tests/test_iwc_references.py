@@ -84,17 +84,23 @@ def test_the_trials_without_noise(name):
 def test_replayed_surveys_give_the_same_catches(number):
     """The surveys are the study's own, and the trial draws none."""
     (name, _), expected = list(read("trial_replay").groupby(["trial", "replicate"]))[number]
-    table = expected[["survey_year", "estimate", "cv"]].rename(columns={"survey_year": "year"})
+    table = expected[["estimate", "cv"]].assign(year=2000 + expected["survey_year"])
     surveys = {"surveys": {"kind": "survey", "table": table, "component": "older"}}
-    keys = {"years": [-30, 99], "management": {"surveys": ["surveys"]}}
+    keys = {
+        "years": [1970, 2099],
+        "catches": {"past": {"amount": 1, "years": [1970, 1999]}},
+        "management": {"surveys": ["surveys"]},
+    }
     model = base_trial(
         name,
         observations=surveys,
         **keys,
-        trial={"years": [0, 100], "survey": {"first_year": 100, "deterministic": True}},
+        trial={"years": [2000, 2100], "survey": {"first_year": 2100, "deterministic": True}},
     )
     ours = jw.trial(model, replicates=1).trajectories.query("quantity == 'catch'").set_index("year")["median"]
-    np.testing.assert_allclose(ours[expected["limit_year"]], expected["catch"], atol=0.01 * expected["catch"].max())
+    np.testing.assert_allclose(
+        ours[2000 + expected["limit_year"]], expected["catch"], atol=0.01 * expected["catch"].max()
+    )
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.long] * (name != "F2-T1-D1")) for name in BASE])

@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import log_ndtr
 
 from jaxwhale.diagnostics.residuals import runs_test
 from jaxwhale.numerics.hypergeometric import hypergeometric_quantile
+from jaxwhale.numerics.logarithms import log_normal_cdf, quick_log
 from jaxwhale.numerics.roots import increasing_root
 
 
@@ -35,3 +37,10 @@ def test_the_runs_test_matches_enumeration():
     runs = np.array([1 + np.count_nonzero(np.diff(signs)) for signs in orders])
     for signs, count in zip(orders, runs, strict=True):
         assert runs_test(signs) == pytest.approx((count, (runs <= count).mean()))
+
+
+def test_the_quick_logarithms():
+    x, z = np.exp(np.random.default_rng(0).uniform(-690, 690, 5000)), np.linspace(-80, 10, 901)
+    np.testing.assert_allclose(quick_log(x), np.log(x), rtol=1e-15, atol=1e-13)
+    np.testing.assert_allclose(log_normal_cdf(z), log_ndtr(z), rtol=0, atol=1e-9)
+    assert jax.grad(quick_log)(4.0) == 0.25

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import log_ndtr
 
 from jaxwhale.advice.history import History
+from jaxwhale.numerics.logarithms import log_normal_cdf, quick_log
 from jaxwhale.numerics.roots import bisect
 
 PROTECTION_LEVEL = 0.54
@@ -99,7 +99,7 @@ def _fit(
     history: History, catches: Array, first: Array, last: Array, growth: np.ndarray, K: Array
 ) -> tuple[Array, ...]:
     """Depletion in the limit's year, its slope in ln K, and the log of the likelihood with the bias integrated out."""
-    per_whale, log_K = 1 / K, jnp.log(K)
+    per_whale = 1 / K
 
     def run(state: tuple[Array, Array], start: Array, stop: Array) -> tuple[Array, Array]:
         def year(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -113,7 +113,7 @@ def _fit(
         (state, now, sums), (year, known, positive, log_estimate, precision, one_sighting) = carry, row
         then = jnp.where(known, jnp.clip(year - history.years[0], now, last), now).astype(int)
         state = run(state, now, then)
-        miss = lax.cond(positive, lambda: log_estimate - log_K - jnp.log(jnp.maximum(state[0], 1e-300)), lambda: 0 * K)
+        miss = lax.cond(positive, lambda: log_estimate - quick_log(jnp.maximum(state[0] * K, 1e-300)), lambda: 0 * K)
         seen = jnp.where(known & ~positive, 1 / one_sighting, 0.0)
         sums = sums[0] + precision * miss**2, sums[1] + precision * miss, sums[2] + seen * state[0] * K
         return (state, then, sums), None if history.whitening is None else miss
@@ -132,7 +132,7 @@ def _fit(
     over_bias = lax.cond(
         (history.known & ~history.positive).any(),
         lambda: _over_bias_with_zeros(centre, variance, _DATA_WEIGHT * sightings),
-        lambda: centre + log_ndtr((_LOG_MOST_BIAS - centre - variance) / jnp.sqrt(variance)),
+        lambda: centre + log_normal_cdf((_LOG_MOST_BIAS - centre - variance) / jnp.sqrt(variance)),
     )
     return (*run(state, now, last), over_bias - _DATA_WEIGHT * (squares - linear * centre) / 2)
 

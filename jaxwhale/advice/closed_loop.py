@@ -39,7 +39,7 @@ class Design:
 
 class Luck(NamedTuple):
     points: Points
-    future: dict[str, np.ndarray]  # innovations
+    future: dict[str, Any]  # innovations
     surveys: SurveyLuck
 
 

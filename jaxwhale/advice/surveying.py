@@ -67,7 +67,7 @@ class Surveying(NamedTuple):
         further, per_sighting = 0.02 * scale + 0.1, 0.012 * scale + 0.013
         expected = whales / (per_sighting * unfished)
         if self.deterministic:
-            count, one_sighting, scatter = expected, bias * per_sighting * unfished, 1.0
+            count, one_sighting, scatter = expected, bias * per_sighting * unfished, jnp.ones(())
         else:
             # The count is whole, so it would hide the stock from a derivative. Its ratio to its mean is the luck.
             mean = lax.stop_gradient(expected)

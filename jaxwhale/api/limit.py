@@ -105,7 +105,7 @@ def limit_quietly(model: Model, year: int | None) -> CatchLimit:
         for area, own in zip(units, catches, strict=True)
         for i, catch in enumerate(own[0])
     ]
-    fields = common(model, None, (), [*remarks_of(ruling), *_cautions(model, surveys, year)])
+    fields = common(model, None, (), [*remarks_of(ruling), *_cautions(model, surveys, year)], [UNOFFICIAL])
     return CatchLimit(
         year=year,
         limits={name: float(table["limit"][table["rule"] == name].sum()) for name in ruling.rules},
@@ -114,7 +114,7 @@ def limit_quietly(model: Model, year: int | None) -> CatchLimit:
         surveys=surveys,
         catches=pd.DataFrame(told, columns=["area", "year", "catch"]),
         _curves=pd.DataFrame(curves, columns=["rule", "area", "percentile", "limit", "chosen"]),
-        **fields | {"notes": (*fields["notes"], UNOFFICIAL)},
+        **fields,
     )
 
 

@@ -146,7 +146,9 @@ def tables_of(result: Result) -> dict[str, pd.DataFrame]:
     return result._tables()  # noqa: SLF001
 
 
-def common(model: Model, seed: int | None, problems: Iterable[str], cautions: Iterable[str]) -> dict[str, Any]:
+def common(
+    model: Model, seed: int | None, problems: Iterable[str], cautions: Iterable[str], notes: Iterable[str] = ()
+) -> dict[str, Any]:
     """The fields of `Result`."""
     scenario = scenario_of(model)
     chosen = tuple(name for name in scenario.settings.run.show if name in scenario.names)
@@ -154,7 +156,7 @@ def common(model: Model, seed: int | None, problems: Iterable[str], cautions: It
     return {
         "problems": tuple(dict.fromkeys(problems)),
         "warnings": tuple(dict.fromkeys((*scenario.warnings, *cautions))),
-        "notes": scenario_of(model).notes,
+        "notes": (*scenario.notes, *notes),
         "provenance": {
             "study": model.name,
             "scenario": model.scenario,

@@ -50,7 +50,7 @@ class Trial(Result):
         return f": {self.replicates:,} replicates, {self.years[0]} to {self.years[1]}"
 
     def _summary(self) -> pd.DataFrame:
-        columns = {}
+        columns: dict[str, dict[str, float]] = {}
         for rule in self.statistics:
             columns |= {rule: self.statistics[rule], f"{rule} error": self.errors[rule]}
         return pd.DataFrame(columns).rename_axis("statistic")
@@ -208,7 +208,9 @@ def trial_quietly(
         )
         for name, one in played.items()
     ]
-    fields = common(world.model, seed, world.problems + problems, world.cautions + cautions)
+    fields = common(
+        world.model, seed, world.problems + problems, world.cautions + cautions, [_in_words(design), UNOFFICIAL]
+    )
     return Trial(
         replicates=replicates,
         years=(int(years[0]), int(years[-1])),
@@ -218,7 +220,7 @@ def trial_quietly(
         trajectories=frames.stacked(bands, []),
         _paths=frames.stacked(paths, []),
         _relative_to=design.relative_to,
-        **fields | {"notes": (*fields["notes"], _in_words(design), UNOFFICIAL)},
+        **fields,
     )
 
 

@@ -97,8 +97,8 @@ def tune(
         found = _for_catch(tuned, others, ranges, replicates, steps, seed)
     problems = [*(text for world in tuned + others for text in world.problems), *found.pop("problems")]
     cautions = [*(text for world in tuned + others for text in world.cautions), *found.pop("cautions")]
-    fields = common(tuned[0].model, seed, problems, cautions)
-    return announced(Tuning(rule=rule, **found, **fields | {"notes": (*fields["notes"], UNOFFICIAL)}))
+    fields = common(tuned[0].model, seed, problems, cautions, [UNOFFICIAL])
+    return announced(Tuning(rule=rule, **found, **fields))
 
 
 def _listed(given: Any) -> list[Any]:
@@ -159,7 +159,8 @@ def _to_target(
         raise InputError("tune: a target is met in one trial. Give the others as held out.")
     if not isinstance(target, Mapping) or len(target) != 1 or not isinstance(next(iter(target.values())), Real):
         raise InputError('tune: the target is one statistic with its value, as in {"final_median": 0.72}.')
-    ((key, (low, high)),), ((statistic, goal),), doubted = ranges.items(), target.items(), ([], [])
+    ((key, (low, high)),), ((statistic, goal),) = ranges.items(), target.items()
+    doubted = list[str](), list[str]()
     for world in tuned + others:
         if statistic not in (known := (*performance.NAMES, *dict(world.design.objectives))):
             raise InputError(f"tune: there is no statistic '{statistic}'. {suggestion(statistic, known)}")
@@ -168,7 +169,7 @@ def _to_target(
         played = played_in(_set(world, {key: value}), replicates, seed)
         for found, more in zip(doubted, doubts(played) if judging else ([], []), strict=True):
             found += more
-        return performance.statistics(*played.values(), dict(world.design.objectives))[statistic]
+        return performance.statistics(played[next(iter(played))], dict(world.design.objectives))[statistic]
 
     tried: dict[float, Statistic] = {}
 
@@ -226,7 +227,8 @@ def _for_catch(
             cases, tuple(ranges), np.array([*start.values()]), np.array([*ranges.values()]), steps
         )
     best = tuning.best_of(attempts)
-    settings, rows, problems, cautions = dict(zip(ranges, best.settings.tolist(), strict=True)), [], [], []
+    settings, rows = dict(zip(ranges, best.settings.tolist(), strict=True)), []
+    problems, cautions = list[str](), list[str]()
     for number, world in enumerate(tuned + others):
         played = played_in(_set(world, settings), replicates, _fresh(seed))
         for found, more in zip((problems, cautions), doubts(played), strict=True):
@@ -265,7 +267,7 @@ def _compared(ours: Any, theirs: Any) -> Iterator[tuple[str, float, float, float
 
     whole = figures(np.arange(count))
     errors = np.std([np.subtract(*figures(rng.integers(count, size=count))) for _ in range(_RESAMPLES)], axis=0, ddof=1)
-    return zip(_JUDGED, *whole.tolist(), np.subtract(*whole).tolist(), errors.tolist(), strict=True)  # type: ignore[return-value]
+    return zip(_JUDGED, *whole.tolist(), np.subtract(*whole).tolist(), errors.tolist(), strict=True)
 
 
 def _verdict(judgement: pd.DataFrame, name: str, against: str) -> Iterator[str]:

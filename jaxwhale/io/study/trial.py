@@ -192,6 +192,11 @@ def _design(
             raise context.reading.error(
                 f"{place}.component", f"'{name}' counts what happens in a year, and not a stock."
             )
+    real = management.surveys.years
+    if late := sorted(set(real[(real > years[0]) & (real < years[1])].tolist())):
+        remarks.append(
+            f"The trial tells the rules the real surveys of {year_ranges(late)}, which do not respond to its catches."
+        )
     return Design(
         horizon=plan.horizon,
         surveying=surveying,
