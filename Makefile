@@ -4,13 +4,16 @@ BIN = $(VENV)/bin
 FLOORS = $(VENV)/floors
 FLOOR_TESTS = tests/test_libraries.py tests/test_packaging.py tests/test_saved_results.py tests/test_tables.py
 
-.PHONY: run test test-floors lint bench
+.PHONY: run test test-long test-floors lint bench
 
 run: $(VENV)/installed
 	@$(BIN)/jaxwhale run egi-fin
 
 test: $(VENV)/installed-for-tests
 	$(BIN)/python -m pytest -n auto --dist loadfile $(PYTEST_ARGS)
+
+test-long: $(VENV)/installed-for-tests
+	$(BIN)/python -m pytest -n auto -m long $(PYTEST_ARGS)
 
 # A quick pass through every library, each at the lowest version that pyproject.toml admits. Warnings that old
 # libraries draw from newer ones are not ours to mend.

@@ -185,7 +185,7 @@ def test_minke_replicates_have_the_same_deviances_and_failures_in_far_fewer_step
     assert meter.cost.depth < looped.cost.depth / 200
 
 
-@pytest.mark.parametrize("floor", [0, 30])
+@pytest.mark.parametrize("floor", [pytest.param(0, marks=pytest.mark.long), 30])
 def test_a_thousand_short_chains_draw_the_posterior_also_at_a_limit(floor, monkeypatch):
     monkeypatch.setattr("jaxwhale.inference.chains._JUMPS_PAY", 2)  # NUTS alone
     mean, sd = conjugate.posterior_of_log_K()

@@ -125,7 +125,7 @@ def test_the_one_dimensional_search_matches_fits_from_many_starts(minke):
     assert max(estimates) == 200_000
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_answer_of_a_run_on_three_devices(tmp_path, environment, command):
     copy_study("wg-minke-synthetic", tmp_path)
     folder = tmp_path / "chunks"

@@ -86,7 +86,7 @@ def test_total_abundance_stays_where_the_catches_can_be_taken():
     assert plain_egi.project(fit.estimates | {"K_EG": 100})[1]["M"][1932 - 1883, 0] > 3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_replicate_whose_likelihood_rises_to_a_crash_converges_just_short_of_it(fit):
     model, estimate = fit.model._assessment, fit._optimum["theta"]
     hypothesis = replicates.Hypothesis(fit_from(model, estimate, (1, 4400.0)).theta, {}, estimate)

@@ -92,7 +92,7 @@ def test_new_data_fixed_values_peels_and_replicates_compile_nothing(fit):
     assert compilations() == before
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_profile_of_an_abundance_counts_its_process_errors():
     """Without growth or catch, log abundance is a random walk, and generalised least squares gives the interval."""
     years, logs, sigma, cv = np.array([2, 5, 9]), np.log([900.0, 1300.0, 1000.0]), 0.15, 0.1

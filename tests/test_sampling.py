@@ -177,7 +177,10 @@ def test_projection_matches_a_plain_loop():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("study", "scenario"), [("wg-fin", "I"), ("humpback-b", "model1"), ("humpback-b", "model2")])
+@pytest.mark.parametrize(
+    ("study", "scenario"),
+    [("wg-fin", "I"), ("humpback-b", "model1"), pytest.param("humpback-b", "model2", marks=pytest.mark.long)],
+)
 def test_nuts_and_sir_agree_on_the_studies(study, scenario):
     model = jw.load(study, scenario=scenario)
     nuts, sir = (jw.sample(model, method=method, seed=1) for method in ("nuts", "sir"))

@@ -40,8 +40,12 @@ def load(tmp_path):
 @pytest.mark.parametrize(
     ("scenario", "method"),
     [
-        ("Reference", "nuts"),
-        *((s, "sir") for s in ("Reference", "SData 1", "SData 2", "SData 3", "SCatch 3", "GC 1", "MSYR 1")),
+        ("Reference", "sir"),
+        pytest.param("Reference", "nuts", marks=pytest.mark.long),
+        *(
+            pytest.param(s, "sir", marks=pytest.mark.long)
+            for s in ("SData 1", "SData 2", "SData 3", "SCatch 3", "GC 1", "MSYR 1")
+        ),
     ],
 )
 def test_western_south_atlantic_humpbacks(load, scenario, method):
@@ -68,7 +72,7 @@ def test_albacore(load, scenario, expected):
     assert {name: estimates[name] for name in expected} == pytest.approx(expected, rel=5e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_state_space_albacore_matches_tmb(load):
     """The figures are those of benchmarks/peers/tmb/albacore.R, whose NLL has the normal constants of 23 values."""
     model, constant = load("albacore.toml", "state-space"), 11.5 * np.log(2 * np.pi)
@@ -86,7 +90,7 @@ def test_state_space_albacore_matches_tmb(load):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_state_space_albacore_by_nuts(load):
     posterior = jw.sample(load("albacore.toml", "state-space"), seed=1)
     assert posterior.summary()["r_hat"].max() <= 1.01
@@ -135,7 +139,7 @@ def test_wades_gray_whales(load):
     assert found == pytest.approx([0.75, 0.21, 0.28], abs=0.025)  # the priors are not checked against the paper
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_meyer_and_millars_albacore(load):
     posterior = jw.sample(load("meyer-millar.toml"), seed=1)
     print("mean K", posterior.draws["K"].mean(), "mean MSY", posterior.draws["MSY"].mean())
