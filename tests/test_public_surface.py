@@ -47,7 +47,7 @@ def command_line():
 
 
 def results():
-    for path in (FIXTURES / "format-1").glob("*.jaxwhale"):
+    for path in FIXTURES.glob("format-1*/*.jaxwhale"):
         result = jw.load_result(path)
         kind = type(result).__name__
         yield from (f"json {kind} {key}" for key in result.to_dict())

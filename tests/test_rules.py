@@ -143,6 +143,28 @@ def test_cascading_and_capping_over_areas():
     np.testing.assert_allclose(by_area["generous"], np.sqrt(latest) / np.sqrt(latest).sum() * np.sqrt(latest.sum()))
 
 
+def test_a_zero_does_not_renew_a_rule_that_averages_and_an_empty_window_is_named():
+    rule, zeros = PBR | {"average": "inverse-variance"}, {"zeros": [{"year": 2032, "one_sighting": 100}]}
+    assert limit(rule | {"phase_out_after": 8}, 2033, management=zeros) == 0
+    assert "holds no survey" in jw.limit(stock({"a": rule | {"window": 3}}), year=2024).warnings[-1]
+
+
+def two_stocks(rules, **management):
+    surveys = pd.DataFrame({"year": [2002, 2002, 2012, 2017], "area": list("ABAB"), "estimate": [4e3, 2e3, 1e3, 500]})
+    dynamics = {"kind": "logistic", "stocks": ["A", "B"], "r": 0.04, "K": "K", "z": 2}
+    return stock(rules, surveys.assign(cv=0.2), catch_keys={"area": "A"}, dynamics=dynamics, management=management)
+
+
+def test_a_sum_of_surveys_is_known_only_after_its_last_part():
+    model = two_stocks({"a": {"kind": "custom", "limit": "estimate"}}, survey_period=6)
+    assert [jw.limit(model, year=year).limits["a"] for year in (2017, 2018)] == pytest.approx([6000, 1500])
+
+
+def test_cascading_from_an_old_joint_survey_says_so():
+    found = jw.limit(two_stocks({"a": PBR | {"combine": "cascade"}}, areas=["A", "B"]))
+    assert "rests on surveys up to 2002" in found.warnings[0]
+
+
 def test_the_unverified_adjustments_are_off_until_asked_for_and_then_say_so():
     keys = {
         "dynamics": {"kind": "two-sex", "births": "regulated", "survival": 0.95, "r": 0.04, "K": "K", "z": 2},

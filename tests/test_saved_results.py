@@ -1,4 +1,4 @@
-"""The files in fixtures/format-1 stand for what users have stored. Never make them again; add a new folder."""
+"""The files in fixtures/format-1* stand for what users have stored. Never make them again; add a new folder."""
 
 import io
 import json
@@ -16,12 +16,17 @@ import jaxwhale as jw
 from jaxwhale.io.archive import read_archive, write_archive
 
 FIXTURES = Path(__file__).parent / "fixtures/format-1"
-EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
+FOLDERS = {
+    kind: path.parent
+    for path in sorted(FIXTURES.parent.glob("format-1*/expected.json"))
+    for kind in json.loads(path.read_text())
+}
+EXPECTED = {kind: json.loads((folder / "expected.json").read_text())[kind] for kind, folder in FOLDERS.items()}
 
 
 @pytest.mark.parametrize("kind", EXPECTED)
 def test_every_kind_of_format_1_loads_whole_and_saves_again(kind, tmp_path):
-    result = jw.load_result(FIXTURES / f"{kind}.jaxwhale")
+    result = jw.load_result(FOLDERS[kind] / f"{kind}.jaxwhale")
     assert type(result).__name__.lower() == kind
     assert {key: result.to_dict()[key] for key in EXPECTED[kind]} == EXPECTED[kind]
     assert "Synthetic" in result._repr_html_()

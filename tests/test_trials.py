@@ -130,6 +130,27 @@ def test_bad_input(keys, words):
         jw.trial(stock(**keys), replicates=2)
 
 
+@pytest.mark.parametrize(
+    ("keys", "place"),
+    [
+        ({"survey": {"bias": "1 - 0.1 * (year - 2021)"}}, "trial.survey.bias"),
+        ({"trial": {"landed": "1 - 0.1 * (year - 2021)"}}, "trial.landed"),
+        ({"dynamics": small_stock.LOGISTIC | {"K": "K * (1 - max(year - 2045, 0) / 2)"}}, "dynamics.K"),
+    ],
+)
+def test_a_setting_that_leaves_its_range_in_a_trial_is_not_trusted(keys, place):
+    with pytest.warns(jw.UntrustedWarning, match=f"{place} = .* must be"):
+        jw.trial(stock(**keys), replicates=2)
+
+
+def test_a_target_that_holds_up_to_a_bound_gives_its_edge():
+    model = stock(
+        trial={"objectives": {"healthy": {"quantity": "final", "above": 0.8}}}, survey={"deterministic": True}
+    )
+    rate = jw.tune(model, "share", target={"healthy": 1}, replicates=20).settings["rate"]
+    assert plain(np.ones((1, 6)), rate)[0][0, -1] == pytest.approx(0.8, abs=0.002)
+
+
 def test_a_killed_trial_resumes(tmp_path, monkeypatch):
     whole, piece, calls = jw.trial(stock(), replicates=500), trials._piece, []
 

@@ -135,7 +135,7 @@ class ClosedLoop(Job):
 
         surveyed = np.isin(years, surveying.years)
         news = np.isin(years - surveying.delay, surveying.years)
-        news |= (self.management.surveys.years.ravel() == (years - surveying.delay)[:, None]).any(1)
+        news |= (self.management.surveys.ends.ravel() == (years - surveying.delay)[:, None]).any(1)
         managed, in_trial = np.isin(years, horizon.catch_years), np.array(horizon.catch_years)
         return _Year._make(
             (
@@ -174,7 +174,8 @@ class ClosedLoop(Job):
         if whitening is not None:
             whitening = jnp.tile(jnp.eye(count + len(coming)), (units, 1, 1)).at[:, :count, :count].set(whitening)
         columns = (jnp.hstack([own, later]) for own in (real.estimates, real.cvs, real.one_sighting))
-        surveys = Surveys._make((jnp.hstack([real.years, np.tile(coming, (units, 1))]), *columns, whitening))
+        dates = (jnp.hstack([own, np.tile(coming, (units, 1))]) for own in (real.years, real.ends))
+        surveys = Surveys._make((*dates, *columns, whitening))
         catches = jnp.pad(self.reported[..., :past], ((0, 0), (0, 0), (0, years - past)))
         limits = jnp.zeros(units)[management.units_of(self.rule)]
         spared = stock if self.design.relative_to == "no catch" else None

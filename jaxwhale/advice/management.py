@@ -23,6 +23,7 @@ class Surveys(NamedTuple):
     """Arrays are [unit, survey]. The units are the small areas; and then, if there are several, all together."""
 
     years: Any
+    ends: Any  # the year of its last part, if it is a sum
     estimates: Any
     cvs: Any
     one_sighting: Any
@@ -47,9 +48,9 @@ class Management:
         )
 
     def histories(self, year: Any, first_year: Any, catches: Array, surveys: Surveys, delay: int = 1) -> History:
-        """Of every unit, from `catches` [unit, all and female, year]. A survey is known `delay` years after its own."""
+        """Of every unit, from `catches` [unit, all and female, year]. A survey is known `delay` years after its end."""
         years = first_year + jnp.arange(catches.shape[2])
-        catches, known, units = jnp.where(years < year, catches, 0.0), surveys.years + delay <= year, len(catches)
+        catches, known, units = jnp.where(years < year, catches, 0.0), surveys.ends + delay <= year, len(catches)
         estimates, cvs = jnp.where(known, surveys.estimates, 0.0), jnp.where(known, surveys.cvs, 1.0)
         times = jnp.full(units, year), jnp.broadcast_to(years, (units, len(years)))
         rows = surveys.years, estimates, cvs, known, jnp.where(known, surveys.one_sighting, 1.0)
@@ -76,7 +77,7 @@ class Management:
             sizes = jax.vmap(History.by_time_and_precision)(small)[0]
             steps["cascading"] = now = limits[0] * sizes / jnp.where(sizes.sum() > 0, sizes.sum(), 1.0)
         if rule.phase_out_after is not None:
-            overdue = jax.vmap(lambda history: history.survey_age)(small) - rule.phase_out_after
+            overdue = jax.vmap(rule.survey_age)(small) - rule.phase_out_after
             steps["phase-out"] = now = now * jnp.clip(1 - _PHASE_OUT * overdue, 0, 1)
         if rule.sex_ratio:
             recent = small.years >= small.year[:, None] - _SEX_RATIO_YEARS
@@ -93,7 +94,7 @@ class Management:
 def reported_catches(model: Assessment, management: Management) -> Array:
     """[unit, all and female, year]. NaN where they hang on something that is not known."""
     unknown = (*model.parameters.free, *(model.backwards.unknowns if model.backwards else ()))
-    values = dict.fromkeys(unknown, jnp.nan) | model.parameters.fixed | management.assumed
+    values = dict.fromkeys(unknown, jnp.nan) | management.assumed | model.parameters.fixed
     scope = model.conditions(values, jnp.full(model.effect_count, jnp.nan))
     parts = [(series.removals if management.counts_lost else series.recorded)(scope) for series in model.catches]
     parts += [o.removals() for o in model.observations if isinstance(o, SexRatio)]

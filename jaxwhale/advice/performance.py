@@ -22,7 +22,7 @@ NAMES = (
     "aav",
     "crashed",
 )
-OF_A_REPLICATE = {"final": "final", "lowest": "lowest", "total_catch": "catch", "yearly_catch": "yearly_catch"}
+OF_A_REPLICATE = {"final": "final", "lowest": "lowest", "relative_catch": "catch", "yearly_catch": "yearly_catch"}
 
 
 class Statistic(NamedTuple):

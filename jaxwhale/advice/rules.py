@@ -30,6 +30,10 @@ class Rule:
         """`precise` is for a limit that is to be used, and not one of thousands in a trial."""
         raise NotImplementedError
 
+    def survey_age(self, history: History) -> Array:
+        """For the phase-out. Averages leave a zero estimate out, so it must not renew their limit."""
+        return history._replace(known=history.positive).survey_age
+
     def set_to(self, settings: Mapping[str, Any]) -> Self:
         return replace(self, settings=self.settings | dict(settings))
 
@@ -37,6 +41,9 @@ class Rule:
 @pytree
 class CatchLimitAlgorithm(Rule):
     grid: cla.Grid = static(default=cla.QUICK)  # in trials
+
+    def survey_age(self, history: History) -> Array:
+        return history.survey_age
 
     def steps(self, history: History, precise: bool) -> Steps:
         found, seen = cla.posterior(history, cla.FINE if precise else self.grid), history.positive.any()

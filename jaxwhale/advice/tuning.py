@@ -22,6 +22,7 @@ from jaxwhale.numerics.workers import progress
 RISKS = ("final_5", "lowest_5")
 _TAIL, _BLUR = 0.05, 0.015  # the risk's share of replicates, and the width of the weights that smooth it
 _STIFFNESS, _FIRST_STEP = 300.0, 0.25
+_LAST_STEPS = 8
 SLACK = 0.002  # of depletion
 
 
@@ -91,20 +92,33 @@ def most_catch(
         np.log(share / (1 - share)),
     )
     state, update = optimiser.init(x), jax.jit(optimiser.update)
-    multipliers, attempts = np.zeros((len(cases), 2)), []
+    multipliers, attempts = np.zeros((len(cases), 2)), list[Attempt]()
+
+    def attempt(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The margins [case, risk]; and the slopes in x of the catch and of these, [case, 1 + risk, setting]."""
+        share = 1 / (1 + np.exp(-x))
+        settings = low + width * share
+        found = together(measured, ((case, names, settings) for case in cases), None, len(cases[0].reference))
+        values, slopes = map(np.array, zip(*found, strict=True))
+        attempts.append(Attempt(settings, float(values[:, 0].mean() / usual), float(values[:, 1:].min())))
+        return values[:, 1:], np.nan_to_num(slopes) * width * share * (1 - share)
+
     with progress("tuning", steps, "steps") as bar:
         for _ in range(steps):
-            share = 1 / (1 + np.exp(-x))
-            settings = low + width * share
-            found = together(measured, ((case, names, settings) for case in cases), None, len(cases[0].reference))
-            values, slopes = map(np.array, zip(*found, strict=True))
-            attempts.append(Attempt(settings, float(values[:, 0].mean() / usual), float(values[:, 1:].min())))
-            pull = np.maximum(multipliers - _STIFFNESS * values[:, 1:], 0)
+            margins, slopes = attempt(x)
+            pull = np.maximum(multipliers - _STIFFNESS * margins, 0)
             rising = slopes[:, 0].mean(0) / usual + np.einsum("tr,trs->s", pull, slopes[:, 1:])
             multipliers += 0.1 * (pull - multipliers)
-            change, state = update(-np.nan_to_num(rising) * width * share * (1 - share), state)
+            change, state = update(-rising, state)
             x = x + np.asarray(change)
             bar.update()
+    # The climb comes to the edge from the risky side. Newton's steps on the worst margin cross it.
+    for _ in range(_LAST_STEPS):
+        if attempts[-1].safe:
+            break
+        margins, slopes = attempt(x)
+        slope = slopes[:, 1:].reshape(-1, len(x))[margins.argmin()]
+        x = x - np.clip(margins.min() * slope / (slope @ slope + 1e-300), -1, 1)
     return attempts
 
 

@@ -72,8 +72,8 @@ def checked_year(model: Model, year: int | None) -> int:
     scenario, surveys = scenario_of(model), ruling_of(model).management.surveys
     year = scenario.plan.horizon.first_year if year is None else year
     require_count("year", year, model.years[0] + 1, model.years[-1] + MAX_YEARS)
-    if not (surveys.years < year).any():
-        first = f" The first is of {surveys.years.min()}." * bool(surveys.years.min() != NO_YEAR)
+    if not (surveys.ends < year).any():
+        first = f" The first is of {surveys.ends.min()}." * bool(surveys.ends.min() != NO_YEAR)
         raise InputError(
             f"{scenario.recipe.source}: there is no survey before {year} of an area with a limit, and every rule needs "
             f"one.{first} A rule uses observations of kind 'survey'. {' '.join(ruling_of(model).remarks[''])}".strip()
@@ -130,8 +130,9 @@ def _steps(rule: Rule, found: Workings, units: list[str], management: Management
 
 
 def _surveys(management: Management, units: list[str], year: int) -> pd.DataFrame:
-    columns = zip(units, management.surveys.years, management.surveys.estimates, management.surveys.cvs, strict=True)
-    rows = [(unit, *row) for unit, *own in columns for row in zip(*own, strict=True) if row[0] < year]
+    real = management.surveys
+    columns = zip(units, real.ends, real.years, real.estimates, real.cvs, strict=True)
+    rows = [(unit, *row) for unit, *own in columns for end, *row in zip(*own, strict=True) if end < year]
     table = pd.DataFrame(rows, columns=["area", "year", "estimate", "cv"])
     return table.assign(cv=table["cv"].where(table["estimate"] > 0))
 
@@ -140,18 +141,21 @@ def _cautions(model: Model, surveys: pd.DataFrame, year: int) -> Iterator[str]:
     ruling = ruling_of(model)
     if gap := list(range(model.years[-1] + 1, year)):
         yield f"The study ends in {model.years[-1]}, so the rules are told of no catch in {year_ranges(gap)}."
-    latest = surveys.groupby("area")["year"].max()
     for area in ruling.management.areas:
-        if area not in latest:
-            yield f"There is no survey of {area} before {year}, so the built-in rules give it no catch."
-        elif year - latest[area] > _OLD:
-            fading = [
-                name for name, rule in ruling.rules.items() if year - latest[area] > (rule.phase_out_after or np.inf)
-            ]
-            cut = f" The phase-out cuts the limit of {', '.join(fading)}." * bool(fading)
-            yield f"The last survey of {area} is {year - latest[area]} years old.{cut}"
-    if any(rule.combine != "separate" for rule in ruling.rules.values()) and _TOGETHER not in latest:
-        yield "The areas were never all surveyed in one period, so there is no joint limit to share or cap by."
+        own = surveys[surveys["area"] == area]
+        if not len(seen := own[own["estimate"] > 0]):
+            yield f"No survey before {year} saw whales in {area}, so the built-in rules give it no catch."
+            continue
+        if (age := year - seen["year"].max()) > _OLD:
+            yield f"The last survey that saw whales in {area} is {age} years old."
+        for name, rule in ruling.rules.items():
+            counted = year - own["year"].max() if isinstance(rule, CatchLimitAlgorithm) else age
+            if rule.phase_out_after is not None and counted > rule.phase_out_after:
+                yield f"The phase-out cuts the limit of {name} in {area}."
+            if age > getattr(rule, "window", np.inf):
+                yield f"The window of {name} holds no survey of {area}, so its limit there is 0."
+    if any(rule.combine != "separate" for rule in ruling.rules.values()) and _TOGETHER not in set(surveys["area"]):
+        yield f"Before {year} the areas were never all surveyed in one period, so their joint limit is 0."
     others = [name for name, rule in ruling.rules.items() if not isinstance(rule, CatchLimitAlgorithm)]
     if others and (surveys["estimate"] == 0).any():
-        yield f"For {', '.join(others)}, a zero estimate counts only while it is the latest: averages leave it out."
+        yield f"For {', '.join(others)}, a zero counts only as the latest estimate. Averages and the phase-out skip it."

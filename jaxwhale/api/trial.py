@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -115,7 +115,7 @@ def world_of(given: Model | Fit | Posterior, rules: Mapping[str, Any] | None, se
         raise InputError(f"{verb}() takes a model, a fit or a posterior, but got {type(given).__name__}.")
     model = with_rules(given if isinstance(given, Model) else given.model, rules)
     design, ruling, assessment = design_of(model), ruling_of(model), scenario_of(model).assessment
-    shared = {"model": assessment, "management": ruling.management, "design": design}
+    shared = {"model": replace(assessment, language=ruling.language), "management": ruling.management, "design": design}
     shared["reported"] = catches_told(model, design.horizon.first_year)
     loops = {name: ClosedLoop(rule=rule, **shared) for name, rule in ruling.rules.items()}  # type: ignore[arg-type]
     if isinstance(given, Model) and model.free:
@@ -209,7 +209,11 @@ def trial_quietly(
         for name, one in played.items()
     ]
     fields = common(
-        world.model, seed, world.problems + problems, world.cautions + cautions, [_in_words(design), UNOFFICIAL]
+        world.model,
+        seed,
+        world.problems + problems,
+        world.cautions + cautions,
+        [_in_words(design, world.model.areas), UNOFFICIAL],
     )
     return Trial(
         replicates=replicates,
@@ -230,13 +234,16 @@ def _series(played: Mapping[str, Replicate], years: np.ndarray) -> Iterator[tupl
         yield {"rule": name, "quantity": "catch", "year": years[:-1]}, replicate.killed
 
 
-def _in_words(design: Design) -> str:
-    surveying, stock = design.surveying, design.component.replace("_", " ")
+def _in_words(design: Design, areas: tuple[str, ...]) -> str:
+    surveying, stock = design.surveying, design.component.replace("_", " ") + " stock"
+    if not design.areas.all():
+        stock += f" of {' and '.join(area for area, judged in zip(areas, design.areas, strict=True) if judged)}"
     against = {
         "unfished": "its unfished size",
         "start": "its size at the start",
         "no catch": "what it would be without the catch",
     }
     cv = f"{surveying.cv:.3g}" if isinstance(surveying.cv, float) else surveying.cv
-    surveys = f"every {surveying.years.step} years from {surveying.years.start}, with a CV of {cv}"
-    return f"The trial judges the {stock} stock against {against[design.relative_to]}. Surveys come {surveys}."
+    surveys = f"Surveys come every {surveying.years.step} years from {surveying.years.start}, with a CV of {cv}"
+    surveys = surveys if surveying.years else "No further survey comes"
+    return f"The trial judges the {stock} against {against[design.relative_to]}. {surveys}."

@@ -183,7 +183,11 @@ def _to_target(
             f"From {key} = {low:g} to {high:g}, {statistic} goes from {tried[low].value:.4g} to "
             f"{tried[high].value:.4g}, so no value is sure to give {goal:g}."
         )
-    value = float(brentq(miss, low, high, xtol=5e-4 * (high - low)))
+    # A target that is met all the way to a bound, as a chance of 1 may be, is wanted where it ceases to be.
+    tie = 0.0 if miss(low) * miss(high) else -(miss(low) + miss(high))
+    value = float(brentq(lambda value: miss(value) or tie, low, high, xtol=5e-4 * (high - low)))
+    if tie:
+        value = min((x for x in tried if not miss(x)), key=lambda x: abs(x - value))
     below, above = max(value - 0.04 * (high - low), low), min(value + 0.04 * (high - low), high)
     slope, off = (miss(above) - miss(below)) / (above - below), miss(value)
     if abs(off) > _CLEARLY * tried[value].error + 0.05 * abs(slope) * (above - below):
@@ -235,7 +239,10 @@ def _for_catch(
             found += [f"{world.model.scenario}: {text}" for text in more]
         rows += [(world.model.scenario, number < len(tuned), *row) for row in _compared(played[name], played[against])]
     if not best.safe:
-        problems.append(f"No settings were found at which {name} runs no more risk than {against} in all the trials.")
+        problems.append(
+            f"No settings were found at which {name} runs no more risk than {against} in all the trials. "
+            "More steps or wider bounds may find some."
+        )
     judgement = pd.DataFrame(
         rows, columns=["trial", "tuned_on", "statistic", "tuned", "reference", "difference", "error"]
     )

@@ -66,16 +66,15 @@ def percentiles(curves: pd.DataFrame, unit: str) -> Figure:
 
 
 def trade_off(statistics: Table, errors: Table, relative_to: str, unit: str) -> Figure:
-    risk = f"Lowest stock, 5% point (against {_AGAINST[relative_to]}); safer to the right"
-    figure, (ax,) = panels(["Bars are 1.96 Monte Carlo errors"], risk, f"Mean catch ({unit} a year)")
-    for i, (rule, own) in enumerate(statistics.items()):
-        across, up = (1.96 * np.nan_to_num(errors[rule][key]) for key in ("lowest_5", "yearly_catch"))
-        marker = "osD^v"[i % 5]
-        ax.errorbar(
-            own["lowest_5"], own["yearly_catch"], up, across, marker, color=PALETTE[i % 6], markersize=6, label=rule
-        )
-    ax.set_xlim(0, max(1, ax.get_xlim()[1]))
-    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    risk = f"5% point, against {_AGAINST[relative_to]}: safer to the right. Bars are 1.96 Monte Carlo errors."
+    figure, axes = panels(["Lowest stock", "Final stock"], risk, f"Mean catch ({unit} a year)")
+    for ax, name in zip(axes, ("lowest_5", "final_5"), strict=True):
+        for i, (rule, own) in enumerate(statistics.items()):
+            across, up = (1.96 * np.nan_to_num(errors[rule][key]) for key in (name, "yearly_catch"))
+            style = {"color": PALETTE[i % 6], "markersize": 6, "label": rule}
+            ax.errorbar(own[name], own["yearly_catch"], up, across, "osD^v"[i % 5], **style)
+        ax.set_xlim(0, max(1, ax.get_xlim()[1]))
+        ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     return legend(figure)
 
 

@@ -95,6 +95,9 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
         derived=tuple(derived.items()),
         limits=tuple(parts.limits),
     )
+    if ruling is not None:  # its years are not rehearsed, so whatever changes with them is watched
+        changing = {*uncertain, "year", *vocabulary.covariates}
+        ruling = ruling._replace(language=_language(context, parts, fixed, free, changing))
     checks.check_random_effects(assessment, reading)
     for observation in parts.observations:
         with reading.collecting():

@@ -26,6 +26,11 @@ class Row(NamedTuple):
     areas: frozenset[int]
     one_sighting: float = 1.0
     link: tuple[str, int] | None = None  # its observation and its place in that one's correlations
+    span: int = 0  # the years from its own to that of its last part
+
+    @property
+    def end(self) -> int:
+        return self.year + self.span
 
 
 class ZeroSection(Section):
@@ -154,7 +159,8 @@ def _added(parts: list[list[Row]], unit: frozenset[int]) -> Row:
             estimate, variance = estimate + mean, variance + mean**2 / weights.sum()
     cv = float(np.sqrt(variance)) / estimate if estimate else 1.0
     one_sighting = float(np.mean([row.one_sighting for rows in parts for row in rows]))
-    return Row((min(years) + max(years)) // 2, estimate, cv, unit, one_sighting)
+    middle = (min(years) + max(years)) // 2
+    return Row(middle, estimate, cv, unit, one_sighting, span=max(years) - middle)
 
 
 def _rows(survey: Abundance, context: Context, fixed: Mapping[str, float], remarks: list[str]) -> list[Row]:
@@ -206,6 +212,6 @@ def _stacked(units: list[list[Row]], correlations: Mapping[str, np.ndarray]) -> 
         matrix = np.array([[between(one, other) for other in rows] for one in rows])
         return np.linalg.inv(np.linalg.cholesky(np.where(np.eye(count, dtype=bool), 1.0, matrix)))
 
-    keys = ("year", "estimate", "cv", "one_sighting")
+    keys = ("year", "end", "estimate", "cv", "one_sighting")
     columns = (np.array([[getattr(row, key) for row in rows] for rows in padded]) for key in keys)
     return Surveys._make((*columns, np.array(list(map(whitening, padded))) if correlations else None))

@@ -1,6 +1,6 @@
 """The [trial] section, and a study's rules with all that they need."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from jaxwhale.limits import MAX_REPLICATES, MAX_YEARS
 from jaxwhale.model.catches import CatchSeries
 from jaxwhale.model.quantities import Quantity
 from jaxwhale.numerics.rows import stack
+from jaxwhale.numerics.scope import Language
 from jaxwhale.observations.abundance import Abundance
 from jaxwhale.observations.base import Observation
 
@@ -38,6 +39,7 @@ class Ruling(NamedTuple):
     replicates: int
     untriable: tuple[str, ...]  # why there is no design
     trial_remarks: tuple[str, ...]
+    language: Language = Language()  # of the model in a trial
 
 
 class SurveyPlanSection(Section):
@@ -56,14 +58,16 @@ class SurveyPlanSection(Section):
     ) -> Surveying:
         reading, real = context.reading, management.surveys
         own = real.years[: len(management.areas)] != NO_YEAR
-        latest = int(real.years[real.years != NO_YEAR].max(initial=-NO_YEAR))
+        latest = int(real.ends[real.ends != NO_YEAR].max(initial=-NO_YEAR))
         first = self.first_year
         if first is None:
-            first = max(latest + self.every, years[0] - self.delay, context.years[0])
+            # Where real surveys can give the first limit, none is invented before it.
+            needed = real.ends.min() + self.delay > years[0]
+            first = max(latest + self.every, years[0] - self.delay * needed, context.years[0])
         if first <= latest or first < context.years[0]:
             cause = f"begin after the study's own surveys, and in {context.years[0]} or later."
             raise reading.error("trial.survey.first_year", cause)
-        if min(first, real.years.min()) + self.delay > years[0]:
+        if min(first, real.ends.min()) + self.delay > years[0]:
             cause = f"no survey is known by {years[0]}, when the first limit is set. Add one, or begin them earlier."
             raise reading.error("trial.survey", cause)
         if self.errors == "iwc" and self.true_cv is not None:
@@ -76,6 +80,10 @@ class SurveyPlanSection(Section):
                     "trial.survey.cv", "the study has no survey of these areas to take it from. Give it."
                 )
             cv = float(np.median(known)) if len(known) else 1.0
+        if self.component is None and len(counted := sorted({o.component for o in surveys})) > 1:
+            raise reading.error(
+                "trial.survey.component", f"the real surveys count {' and '.join(counted)}. Choose one."
+            )
         component = context.component(self.component or next((o.component for o in surveys), None), "trial.survey")
         return Surveying(
             coming, self.delay, component, self.errors, self.deterministic, cv, self.true_cv or cv, self.bias
@@ -137,6 +145,8 @@ def build_ruling(sections: Sections, study: Study, wants_trial: bool) -> Ruling:
     for name, section in sections.rules.items():
         if section.combine != "separate" and len(management.areas) == 1:
             raise context.reading.error(f"rules.{name}.combine", "this needs several areas in management.areas.")
+    if any(section.combine != "separate" for section in sections.rules.values()):
+        remarks += _stale_together(management)
     if sections.management.catches is None and any(series.multipliers for series in study.catches):
         remarks.append(
             "management: the rules are told the recorded catches, without their multiplier. If the lost whales are "
@@ -149,10 +159,25 @@ def build_ruling(sections: Sections, study: Study, wants_trial: bool) -> Ruling:
         if wants_trial:
             raise
         untriable = tuple(error.problems)
-    rules, notes = ({name: pair[i] for name, pair in built.items()} for i in range(2))
-    return Ruling._make(
-        (rules, management, notes | {"": remarks}, design, sections.trial.replicates, untriable, tuple(said))
+    built_rules = {name: rule for name, (rule, _) in built.items()}
+    notes = {name: own for name, (_, own) in built.items()} | {"": remarks}
+    return Ruling(built_rules, management, notes, design, sections.trial.replicates, untriable, tuple(said))
+
+
+def _stale_together(management: Management) -> list[str]:
+    ends = management.surveys.ends
+    of_parts, of_all = (np.where(rows == NO_YEAR, -NO_YEAR, rows).max() for rows in (ends[:-1], ends[-1]))
+    if of_all >= of_parts:
+        return []
+    basis = (
+        "has no survey, and is zero"
+        if of_all == -NO_YEAR
+        else f"rests on surveys up to {of_all}, and is not phased out"
     )
+    return [
+        f"management: the joint limit that is cascaded, or that caps, {basis}. The surveys of single areas up to "
+        f"{of_parts} do not cover them all within one `survey_period`; widen it."
+    ]
 
 
 def _design(
@@ -192,7 +217,13 @@ def _design(
             raise context.reading.error(
                 f"{place}.component", f"'{name}' counts what happens in a year, and not a stock."
             )
-    real = management.surveys.years
+    remarks += _unmanaged(management, study)
+    for name, section in sections.rules.items():
+        if (window := getattr(section, "window", None)) and window < surveying.years.step + surveying.delay - 1:
+            remarks.append(
+                f"rules.{name}: its window is shorter than the wait for a survey. When it is empty, the limit is 0."
+            )
+    real = management.surveys.ends
     if late := sorted(set(real[(real > years[0]) & (real < years[1])].tolist())):
         remarks.append(
             f"The trial tells the rules the real surveys of {year_ranges(late)}, which do not respond to its catches."
@@ -208,6 +239,14 @@ def _design(
         relative_to=trial.relative_to,
         objectives=tuple(plan.objectives.items()),
     )
+
+
+def _unmanaged(management: Management, study: Study) -> Iterator[str]:
+    given = study.projection.area
+    shares = given if isinstance(given, dict) else {given: 1.0}
+    for ground, managed in zip(study.context.dynamics.grounds, management.grounds.any(0), strict=True):
+        if not managed and (given is None or shares.get(ground)):
+            yield f"The trial takes no catch in {ground}, which lies outside management.areas."
 
 
 def _shares(area: int, management: Management, study: Study, remarks: list[str]) -> tuple[bool, Any]:
