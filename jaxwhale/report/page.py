@@ -25,7 +25,7 @@ def summary_blocks(
     if set(overview["basis"]) != {"trial"}:
         yield table(f"Estimates of a fit, or posterior medians.{brackets}", overview)
     if len(trials := tables.all_trials(outcomes)):
-        caption = "Trials of the rules, with Monte Carlo errors. Catch and stock are shares of the stock's size."
+        caption = "Trials of the rules, with Monte Carlo errors. The yearly catch is in numbers; the rest are shares."
         yield table(caption, trials, all(outcome.trial.trusted for outcome in outcomes if outcome.trial))
     for name, frame in tables.all_bounds(outcomes).items():
         yield table(f"Lower bounds on {name}.", frame)

@@ -102,7 +102,7 @@ def projected(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
 
 def performance(trial: Trial) -> pd.DataFrame:
     def cell(value: float, error: float) -> str:
-        digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 4)) if error > 0 else 3
+        digits = int(np.clip(-np.floor(np.log10(error / 2)), 0, 4)) if error > 0 else 3
         return f"{value:,.{digits}f}" + f" ± {error:,.{digits}f}" * bool(error > 0)
 
     cells = {
