@@ -17,7 +17,7 @@ def quick_log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF) >> 52
     near_one = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio, series = (near_one - 1) / (near_one + 1), 2 / 15
+    ratio, series = (near_one - 1) / (near_one + 1), jnp.full_like(x, 2 / 15)
     for power in range(13, 0, -2):
         series = series * ratio**2 + 2 / power
     return exponent.astype(jnp.int32) * math.log(2) + ratio * series

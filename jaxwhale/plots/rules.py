@@ -1,6 +1,7 @@
 """Limits, trials and tunings of rules."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,7 +72,7 @@ def trade_off(statistics: Table, errors: Table, relative_to: str, unit: str) -> 
     for ax, name in zip(axes, ("lowest_5", "final_5"), strict=True):
         for i, (rule, own) in enumerate(statistics.items()):
             across, up = (1.96 * np.nan_to_num(errors[rule][key]) for key in (name, "yearly_catch"))
-            style = {"color": PALETTE[i % 6], "markersize": 6, "label": rule}
+            style: dict[str, Any] = {"color": PALETTE[i % 6], "markersize": 6, "label": rule}
             ax.errorbar(own[name], own["yearly_catch"], up, across, "osD^v"[i % 5], **style)
         ax.set_xlim(0, max(1, ax.get_xlim()[1]))
         ax.set_ylim(0, 1.1 * ax.get_ylim()[1])

@@ -244,7 +244,7 @@ def _design(
 def _unmanaged(management: Management, study: Study) -> Iterator[str]:
     given = study.projection.area
     shares = given if isinstance(given, dict) else {given: 1.0}
-    for ground, managed in zip(study.context.dynamics.grounds, management.grounds.any(0), strict=True):
+    for ground, managed in zip(study.context.dynamics.grounds, management.grounds.sum(0), strict=True):
         if not managed and (given is None or shares.get(ground)):
             yield f"The trial takes no catch in {ground}, which lies outside management.areas."
 
