@@ -28,7 +28,7 @@ def test_help_and_list_start_without_jax_or_pandas():
 
 def test_list_names_every_study(command):
     studies = strict(command("list", "--json").stdout)["studies"]
-    assert set(studies) == {"egi-fin", "wg-fin", "humpback-b", "wg-minke-synthetic", "simple"}
+    assert set(studies) == {"egi-fin", "wg-fin", "humpback-b", "wg-minke-synthetic", "simple", "rmp-trials"}
     assert len(studies["wg-minke-synthetic"]["scenarios"]) == 18
 
 
