@@ -14,6 +14,7 @@ from jaxwhale.numerics.batches import run_batch, together
 from jaxwhale.numerics.rows import join, stack, take
 from jaxwhale.numerics.workers import progress
 
+_PIECE = 50  # replicates
 PATHS_KEPT = 1000  # replicates
 EXTREME_CATCHES = "least and most catch"  # joins the quantities
 _SURVEYS, _DRAWS, _PAST, _FUTURE = range(4)  # random streams
@@ -65,12 +66,11 @@ def play(
     truth: Truth,
     replicates: int,
     seed: int,
-    size: int,
     store: Store | None = None,
     client: Any = None,
 ) -> dict[str, Replicate]:
-    """By rule, with a first axis of replicates. `size` is that of a piece."""
-    ranges = [range(i, min(i + size, replicates)) for i in range(0, replicates, size)]
+    """By rule, with a first axis of replicates."""
+    ranges = [range(i, min(i + _PIECE, replicates)) for i in range(0, replicates, _PIECE)]
     pieces, names = [(rule, numbers) for numbers in ranges for rule in range(len(loops))], list(loops)
     done = {piece: _restored(saved) for piece in pieces if store and (saved := store.load(*piece)) is not None}
     waiting = [piece for piece in pieces if piece not in done]
@@ -83,7 +83,7 @@ def play(
             yield loops[names[rule]], luck, numbers
 
     with progress("trial", sum(len(numbers) for _, numbers in waiting), "replicates") as bar:
-        for piece, result in zip(waiting, together(_piece, tasks(), client, size), strict=True):
+        for piece, result in zip(waiting, together(_piece, tasks(), client, _PIECE), strict=True):
             done[piece] = result
             if store:
                 store.save(*piece, *_flattened(result))

@@ -29,7 +29,6 @@ from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed
 from jaxwhale.model.points import Points
 from jaxwhale.numerics.rows import take
 
-PIECE = 50  # replicates
 _SINGLE_PATHS, _LEVEL = 3, 0.9
 
 
@@ -156,7 +155,7 @@ def played_in(
                 if callable(getattr(loop.rule, "limit", None)):
                     jax.eval_shape(ClosedLoop.one, loop, take(luck_of(loop, world.truth, seed, range(1)), 0))
             store = Checkpoints(folder, (list(world.loops.values()), world.truth, seed))
-        played = play(world.loops, world.truth, replicates, seed, PIECE, store, client)
+        played = play(world.loops, world.truth, replicates, seed, store, client)
     if store is not None:
         store.clear()
     for name, replicate in played.items():

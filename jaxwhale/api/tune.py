@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxwhale.advice import performance, tuning
+from jaxwhale.advice.closed_loop import Replicate
 from jaxwhale.advice.performance import Statistic
 from jaxwhale.advice.trials import luck_of
 from jaxwhale.api.fit import Fit
@@ -20,6 +21,7 @@ from jaxwhale.api.sample import Posterior
 from jaxwhale.api.trial import World, doubts, played_in, world_of
 from jaxwhale.errors import AssessmentError, InputError, suggestion
 from jaxwhale.limits import MAX_REPLICATES, MAX_SEED, require_count, require_seed
+from jaxwhale.numerics.rows import take
 
 Source = Model | Fit | Posterior
 _JUDGED = ("catch_mean", *tuning.RISKS, "aav")
@@ -160,22 +162,20 @@ def _to_target(
     if not isinstance(target, Mapping) or len(target) != 1 or not isinstance(next(iter(target.values())), Real):
         raise InputError('tune: the target is one statistic with its value, as in {"final_median": 0.72}.')
     ((key, (low, high)),), ((statistic, goal),) = ranges.items(), target.items()
-    doubted = list[str](), list[str]()
+    problems, cautions = list[str](), list[str]()
     for world in tuned + others:
         if statistic not in (known := (*performance.NAMES, *dict(world.design.objectives))):
             raise InputError(f"tune: there is no statistic '{statistic}'. {suggestion(statistic, known)}")
 
-    def reached(world: World, value: float, seed: int, judging: bool = False) -> Statistic:
+    def reached(world: World, value: float, seed: int) -> tuple[Statistic, dict[str, Replicate]]:
         played = played_in(_set(world, {key: value}), replicates, seed)
-        for found, more in zip(doubted, doubts(played) if judging else ([], []), strict=True):
-            found += more
-        return performance.statistics(played[next(iter(played))], dict(world.design.objectives))[statistic]
+        return performance.statistics(played[next(iter(played))], dict(world.design.objectives))[statistic], played
 
     tried: dict[float, Statistic] = {}
 
     @cache
     def miss(value: float) -> float:
-        tried[value] = reached(tuned[0], value, seed)
+        tried[value] = reached(tuned[0], value, seed)[0]
         return tried[value].value - goal
 
     if not miss(low) * miss(high) <= 0 or miss(low) == miss(high):
@@ -191,8 +191,13 @@ def _to_target(
     below, above = max(value - 0.04 * (high - low), low), min(value + 0.04 * (high - low), high)
     slope, off = (miss(above) - miss(below)) / (above - below), miss(value)
     if abs(off) > _CLEARLY * tried[value].error + 0.05 * abs(slope) * (above - below):
-        doubted[0].append(f"{statistic} jumps past the target: the nearest {key} gives {goal + off:.4g}.")
-    again = [reached(world, value, _fresh(seed), judging=True) for world in tuned + others]
+        problems.append(f"{statistic} jumps past the target: the nearest {key} gives {goal + off:.4g}.")
+    again = []
+    for world in tuned + others:
+        figure, played = reached(world, value, _fresh(seed))
+        again.append(figure)
+        for found, more in zip((problems, cautions), doubts(played), strict=True):
+            found += more
     fresh = f"{again[0].value:.4g} ± {again[0].error:.2g}"
     rows = [
         (world.model.scenario, world is tuned[0], statistic, goal, *one)
@@ -204,8 +209,8 @@ def _to_target(
         "verdict": f"On fresh random numbers, {key} = {value:.4g} gives {statistic} = {fresh}.",
         "judgement": pd.DataFrame(rows, columns=["trial", "tuned_on", "statistic", "target", "value", "error"]),
         "search": pd.DataFrame([(x, *tried[x]) for x in sorted(tried)], columns=[key, statistic, "error"]),
-        "problems": doubted[0],
-        "cautions": doubted[1],
+        "problems": problems,
+        "cautions": cautions,
     }
 
 
@@ -267,9 +272,7 @@ def _compared(ours: Any, theirs: Any) -> Iterator[tuple[str, float, float, float
     rng, count = np.random.default_rng(0), len(ours.crashed)
 
     def figures(rows: np.ndarray) -> np.ndarray:
-        both = (
-            performance.of_scores(type(one.scores)(*(score[rows] for score in one.scores))) for one in (ours, theirs)
-        )
+        both = (performance.of_scores(take(one.scores, rows)) for one in (ours, theirs))
         return np.array([[found[name].value for name in _JUDGED] for found in both])
 
     whole = figures(np.arange(count))

@@ -17,8 +17,9 @@ _RISING: dict[str, Any] = {
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
+    "expit": lambda x: 1 / (1 + np.exp(-x)),
+    "logit": lambda p: np.log(p) - np.log1p(-p),
 }
-_RISING |= {"expit": lambda x: 1 / (1 + np.exp(-x)), "logit": lambda p: np.log(p) - np.log1p(-p)}
 
 
 def watches(vocabulary: Vocabulary, known: Mapping[str, Range], uncertain: set[str]) -> tuple[Watch, ...]:
