@@ -14,8 +14,10 @@ _runtime.configure()
 
 if _typing.TYPE_CHECKING:
     from jaxwhale.api.bounds import Bounds, bounds
+    from jaxwhale.api.check import Check, check
     from jaxwhale.api.compare import Comparison, compare
     from jaxwhale.api.coverage import Coverage, coverage
+    from jaxwhale.api.density import LogDensity
     from jaxwhale.api.diagnose import Diagnosis, diagnose
     from jaxwhale.api.fit import Fit, fit
     from jaxwhale.api.limit import CatchLimit, limit
@@ -32,8 +34,10 @@ if _typing.TYPE_CHECKING:
 # Imported on first use, so that the command line starts without JAX.
 _HOMES = {
     "api.bounds": ("Bounds", "bounds"),
+    "api.check": ("Check", "check"),
     "api.compare": ("Comparison", "compare"),
     "api.coverage": ("Coverage", "coverage"),
+    "api.density": ("LogDensity",),
     "api.diagnose": ("Diagnosis", "diagnose"),
     "api.fit": ("Fit", "fit"),
     "api.limit": ("CatchLimit", "limit"),
@@ -52,11 +56,13 @@ __all__ = [
     "AssessmentError",
     "Bounds",
     "CatchLimit",
+    "Check",
     "Comparison",
     "Coverage",
     "Diagnosis",
     "Fit",
     "InputError",
+    "LogDensity",
     "Model",
     "Posterior",
     "Profile",
@@ -69,6 +75,7 @@ __all__ = [
     "batching",
     "bounds",
     "build",
+    "check",
     "compare",
     "coverage",
     "diagnose",

@@ -23,6 +23,10 @@ class UntrustedWarning(UserWarning):
     """A result was computed, but has `problems`."""
 
 
+class Routine(str):
+    """A warning about how a method went, which gives no reason to doubt its answer. The report folds these away."""
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: its near miss, or else the choices."""
     choices = list(known)

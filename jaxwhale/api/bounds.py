@@ -19,7 +19,7 @@ from jaxwhale.inference.maximum_likelihood import SAME_NLL
 from jaxwhale.inference.replicates import Outcome
 from jaxwhale.io.checkpoints import Checkpoints
 from jaxwhale.io.export import number_key
-from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed
+from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed, taking_whole_floats
 
 _QUANTILES = {f"quantile_{number_key(1 - level)}": 1 - level for level in reversed(LEVELS)}
 
@@ -78,6 +78,7 @@ class Bounds(Result):
         }
 
 
+@taking_whole_floats
 def bounds(
     fit: Fit | Model,
     name: str | None = None,

@@ -1,4 +1,4 @@
-"""Comparison of models by evidence and by information criteria."""
+"""Comparison of models by evidence, by information criteria and by leave-one-out prediction."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -10,16 +10,25 @@ import numpy as np
 import pandas as pd
 
 from jaxwhale.api import frames
+from jaxwhale.api.comparison_parts import LOO_COLUMNS, evidence_in_words, loo_of, loo_table
 from jaxwhale.api.fit import Fit, constant_of, fit_quietly
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.project import Projection
 from jaxwhale.api.result import Result, announced, common, display_of
 from jaxwhale.api.sample import Posterior, sample_quietly
-from jaxwhale.errors import AssessmentError, InputError, UntrustedWarning
+from jaxwhale.errors import AssessmentError, InputError, Routine, UntrustedWarning
+from jaxwhale.inference.loo import Loo
 from jaxwhale.inference.model_weights import Candidate, Ranking, data_set, flat_priors, mixture, rank
 from jaxwhale.inference.sampling import usual_effort
 from jaxwhale.io.study.identity import digest, of_another_model
-from jaxwhale.limits import MAX_PRIOR_DRAWS, require_count, require_seed, require_share
+from jaxwhale.limits import (
+    MAX_PRIOR_DRAWS,
+    checked_percentiles,
+    require_count,
+    require_seed,
+    require_share,
+    taking_whole_floats,
+)
 from jaxwhale.numerics.workers import spread
 
 EVIDENCE_ESS = 20_000  # an error of about 0.7%
@@ -31,6 +40,7 @@ class Entry(NamedTuple):
     fit: Fit | None
     posterior: Posterior | None  # by SIR
     refusal: str = ""  # why there is no evidence
+    loo: Loo | str = ""  # or why there is none
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -39,6 +49,7 @@ class Comparison(Result):
 
     `bayes_factor` is the evidence of the data set's best model over this one's. `likelihood_ratio` is the same
     for maximum likelihoods; if all have priors and none has process error, that is the largest among their draws.
+    `delta_loo` is how far `elpd_loo`, the log density of each point given the others, falls short of the best.
     """
 
     level: float
@@ -50,6 +61,11 @@ class Comparison(Result):
     averaged: pd.DataFrame  # the quantities that all models of a data set share
     _table: pd.DataFrame
     _digests: dict[str, str] = field(default_factory=dict)  # of each model
+
+    @property
+    def loo(self) -> pd.DataFrame:
+        """Leave-one-out prediction by model; NaN where it is not valid, and the warnings say why."""
+        return self._table.set_index("model").reindex(columns=LOO_COLUMNS)
 
     def average(self, projections: Iterable[Projection] | Mapping[str, Projection]) -> pd.DataFrame:
         """The model-averaged decision table, from one projection for each model of a data set.
@@ -95,13 +111,13 @@ class Comparison(Result):
         return self._table.set_index("model").dropna(axis="columns", how="all")
 
     def _details(self) -> list[pd.DataFrame | str]:
-        return [self.averaged] if len(self.averaged) else []
+        return [*evidence_in_words(self._table), *[self.averaged] * bool(len(self.averaged))]
 
     def _json(self) -> dict[str, Any]:
         by_model = self._table.set_index("model")
         derived = {f"{key}s": by_model[key].to_dict() for key in ("bayes_factor", "likelihood_ratio", "data_set")}
         keys = ("log_evidence", "log_evidence_error", "aic", "aicc", "weights", "averaged", "level")
-        return {key: getattr(self, key) for key in keys} | derived
+        return {key: getattr(self, key) for key in keys} | derived | {"loo": self.loo.to_dict("index")}
 
     def _plots(self) -> dict[str, Callable[[], Any]]:
         from jaxwhale.plots import distributions
@@ -109,6 +125,7 @@ class Comparison(Result):
         return {"weights": lambda: distributions.model_weights(self._table)}
 
 
+@taking_whole_floats
 def compare(
     models: Iterable[Model] | Mapping[str, Model],
     *,
@@ -116,14 +133,19 @@ def compare(
     level: float = 0.95,
     min_ess: int = EVIDENCE_ESS,
     client: Any = None,
+    percentiles: float | Iterable[float] = (),
 ) -> Comparison:
-    """Compare models by AIC and, where every free parameter has a stated prior, by their evidence."""
+    """Compare models by AIC; and, where every free parameter has a stated prior, by evidence and leave-one-out.
+
+    `level` and `percentiles` are those of the model-averaged quantities.
+    """
     listed = list(models.values() if isinstance(models, Mapping) else models)
     for model in listed:
         require_model(model, "compare")
     require_seed(seed)
     require_share("level", level)
     require_count("min_ess", min_ess, 1, MAX_PRIOR_DRAWS)
+    percentiles = checked_percentiles(percentiles)
     options = (
         [list(models)] if isinstance(models, Mapping) else [[m.scenario for m in listed], [m.name for m in listed]]
     )
@@ -131,7 +153,7 @@ def compare(
     if not listed or names is None:
         raise InputError("compare() needs one model or more, with different names. Pass a dict to name them.")
     entries = spread(_enter, ((model, seed, level, min_ess) for model in listed), client)
-    return announced(compare_entries(dict(zip(names, entries, strict=True)), seed, level))
+    return announced(compare_entries(dict(zip(names, entries, strict=True)), seed, level, percentiles))
 
 
 def _enter(model: Model, seed: int, level: float, min_ess: int) -> Entry:
@@ -139,14 +161,13 @@ def _enter(model: Model, seed: int, level: float, min_ess: int) -> Entry:
     if not scenario_of(model).has_priors:
         return Entry(model, fit, None)
     try:
-        return Entry(
-            model, fit, sample_quietly(model, "sir", seed, level, usual_effort("sir")._replace(min_ess=min_ess))
-        )
+        posterior = sample_quietly(model, "sir", seed, level, usual_effort("sir")._replace(min_ess=min_ess))
     except AssessmentError as error:
         return Entry(model, fit, None, str(error))
+    return Entry(model, fit, posterior, loo=loo_of(posterior, seed))
 
 
-def compare_entries(entries: dict[str, Entry], seed: int, level: float) -> Comparison:
+def compare_entries(entries: dict[str, Entry], seed: int, level: float, percentiles: tuple[float, ...]) -> Comparison:
     scenarios = {name: scenario_of(entry.model) for name, entry in entries.items()}
     data_sets: dict[tuple, list[str]] = {}
     for name, scenario in scenarios.items():
@@ -155,10 +176,10 @@ def compare_entries(entries: dict[str, Entry], seed: int, level: float) -> Compa
     for number, names in enumerate(data_sets.values(), 1):
         members = [entries[name] for name in names]
         ranking = rank([_candidate(member) for member in members])
-        groups.append(_rows(names, members, ranking, number))
+        groups.append(_rows(names, members, ranking, number).join(loo_table({n: entries[n].loo for n in names})))
         unmatched += np.array(names)[ranking.unmatched].tolist()
         if len(names) > 1 and np.isfinite(ranking.weight).any():
-            averages.append(_averaged(members, ranking, level, seed).assign(data_set=number))
+            averages.append(_averaged(members, ranking, number, level, percentiles, seed))
     by_model = pd.concat(groups).loc[list(entries)]
     base = common(next(iter(entries.values())).model, seed, *_messages(entries, len(data_sets), unmatched))
     base["provenance"] |= {
@@ -216,7 +237,7 @@ def _rows(names: list[str], members: list[Entry], ranking: Ranking, number: int)
 
 def _messages(entries: dict[str, Entry], data_sets: int, unmatched: list[str]) -> tuple[list[str], list[str]]:
     problems, cautions = list[str](), list[str]()
-    for name, (model, fit, posterior, refusal) in entries.items():
+    for name, (model, fit, posterior, refusal, loo) in entries.items():
         scenario = scenario_of(model)
         cautions += scenario.warnings
         if fit is not None and not fit.trusted:
@@ -225,6 +246,8 @@ def _messages(entries: dict[str, Entry], data_sets: int, unmatched: list[str]) -
             (problems if weighed_by_fit else cautions).append(f"{name} {what}. {fit.problems[0]}")
         if refusal or (posterior is not None and not posterior.trusted):
             problems.append(f"{name} has no evidence. {refusal if posterior is None else posterior.problems[0]}")
+        elif isinstance(loo, str) and loo:
+            cautions.append(Routine(f"{name} has no leave-one-out score: {loo}."))
     if data_sets > 1:
         cautions.append(
             "These models are fitted to different data, or weight them differently (a weight means another thing "
@@ -242,7 +265,9 @@ def _messages(entries: dict[str, Entry], data_sets: int, unmatched: list[str]) -
     return problems, cautions
 
 
-def _averaged(members: list[Entry], ranking: Ranking, level: float, seed: int) -> pd.DataFrame:
+def _averaged(
+    members: list[Entry], ranking: Ranking, number: int, level: float, percentiles: tuple[float, ...], seed: int
+) -> pd.DataFrame:
     """A mixture of the posteriors, or else the weighted mean of the estimates."""
     weighted = np.isfinite(ranking.weight)
     members, weights = list(compress(members, weighted)), ranking.weight[weighted]
@@ -254,6 +279,9 @@ def _averaged(members: list[Entry], ranking: Ranking, level: float, seed: int) -
     ]
     if ranking.weighted_by == "evidence":
         draws = [{name: m.posterior.draws[name] for name in shared} for m in members if m.posterior]
-        return frames.quantity_table(mixture(draws, weights, _AVERAGED_DRAWS, seed), level)
+        mixed = mixture(draws, weights, _AVERAGED_DRAWS, seed)
+        return frames.quantity_table(mixed, level).assign(
+            data_set=number, **frames.mean_and_percentiles(mixed, percentiles)
+        )
     means = [weights @ [member.fit.estimates[name] for member in members if member.fit] for name in shared]
-    return pd.DataFrame({"name": shared, "estimate": means})
+    return pd.DataFrame({"name": shared, "estimate": means, "data_set": number})

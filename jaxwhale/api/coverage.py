@@ -14,7 +14,7 @@ from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.inference.coverage import coverage_trial, shares_covered
 from jaxwhale.inference.replicates import Hypothesis
 from jaxwhale.inference.simulation import unsimulated
-from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed
+from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed, taking_whole_floats
 from jaxwhale.numerics.batches import together
 from jaxwhale.numerics.workers import progress
 
@@ -49,6 +49,7 @@ class Coverage(Result):
         return {"coverage": lambda: checks.coverage(self.coverage, self.standard_errors, 1 - _LEVEL)}
 
 
+@taking_whole_floats
 def coverage(
     fit: Fit | Model,
     name: str | None = None,

@@ -19,7 +19,7 @@ from jaxwhale.inference.maximum_likelihood import SAME_NLL
 from jaxwhale.inference.sampling import usual_effort
 from jaxwhale.inference.simulation import unsimulated
 from jaxwhale.io.study.identity import differences, identity, of_another_model
-from jaxwhale.limits import MAX_REPLICATES, MAX_STARTS, MAX_YEARS, require_count, require_seed
+from jaxwhale.limits import MAX_REPLICATES, MAX_STARTS, MAX_YEARS, require_count, require_seed, taking_whole_floats
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -42,11 +42,6 @@ class Diagnosis(Result):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\n{self.verdict}"
-
-    def _repr_html_(self) -> str:
-        from html import escape
-
-        return f"{super()._repr_html_()}<p><b>{escape(self.verdict)}</b></p>"
 
     def _summary(self) -> pd.DataFrame:
         return self._findings.set_index("check")
@@ -74,6 +69,7 @@ class Diagnosis(Result):
         return {kind: plot for kind, (table, plot) in plots.items() if len(table)}
 
 
+@taking_whole_floats
 def diagnose(
     fit: Fit | Model,
     *,

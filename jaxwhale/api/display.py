@@ -24,8 +24,18 @@ def labelled(problems: Iterable[str], cautions: Iterable[str], notes: Iterable[s
 
 
 def as_html(
-    title: str, table: pd.DataFrame, problems: tuple[str, ...], cautions: Iterable[str], notes: Iterable[str]
+    title: str,
+    parts: Iterable[pd.DataFrame | str],
+    problems: tuple[str, ...],
+    cautions: Iterable[str],
+    notes: Iterable[str],
 ) -> str:
     lines = [f'<p style="color:#b3261e"><b>{html.escape(line)}</b></p>' for line in labelled(problems, (), ())]
     small = [f"<p><small>{html.escape(line)}</small></p>" for line in labelled((), cautions, notes)]
-    return "".join([f"<p><b>{html.escape(title)}</b></p>", *lines, table.map(readable).to_html(escape=True), *small])
+    return "".join([f"<p><b>{html.escape(title)}</b></p>", *lines, *map(_part, parts), *small])
+
+
+def _part(part: pd.DataFrame | str) -> str:
+    if isinstance(part, str):
+        return f"<p>{html.escape(part)}</p>"
+    return part.map(readable).to_html(escape=True, index=not isinstance(part.index, pd.RangeIndex))

@@ -24,7 +24,7 @@ from jaxwhale.inference.maximum_likelihood import (
     parameter_count,
 )
 from jaxwhale.inference.model_weights import corrected_aic
-from jaxwhale.limits import MAX_STARTS, require_count, require_seed
+from jaxwhale.limits import MAX_STARTS, require_count, require_seed, taking_whole_floats
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.priors import FLAT
 
@@ -85,6 +85,7 @@ class Fit(Result):
 defer(Fit, "starts", "abundance", "catches", "fitted", "_curves", "yearly")
 
 
+@taking_whole_floats
 def fit(
     model: Model,
     *,

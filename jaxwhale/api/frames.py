@@ -1,10 +1,12 @@
 """Tidy tables of trajectories and fits. Each takes a description with a first axis of draws; a fit is one draw."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxwhale.diagnostics.residuals import count_residuals
 from jaxwhale.dynamics.base import SEXES
 from jaxwhale.inference.describe import Description
 from jaxwhale.inference.maximum_likelihood import Estimate
@@ -113,7 +115,9 @@ def fitted_table(
             "year": np.asarray(o.years),
             "observed": np.asarray(o.observed),
             **band(draws.predicted[i], level, "predicted"),
-            "residual": np.median(draws.residuals[i], axis=0),
+            "residual": count_residuals(o, np.asarray(o.observed), np.median(draws.predicted[i], axis=0))
+            if o.counts
+            else np.median(draws.residuals[i], axis=0),
         }
         | ({"one_step_residual": one_step[i]} if one_step else {})
         for i, o in enumerate(scenario.assessment.observations)
@@ -161,3 +165,12 @@ def _error_bars(observed: np.ndarray, log_sds: np.ndarray, sds: np.ndarray) -> d
 def quantity_table(draws: dict[str, np.ndarray], level: float) -> pd.DataFrame:
     rows = [{"name": name} | band(values.ravel(), level) for name, values in draws.items()]
     return pd.DataFrame(rows, columns=["name", "median", "lower", "upper"])
+
+
+def mean_and_percentiles(draws: dict[str, np.ndarray], percentiles: Sequence[float]) -> dict[str, list[float]]:
+    """Further columns for a `quantity_table`."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return {"mean": [float(values.mean()) for values in draws.values()]} | {
+            f"{100 * share:.10g}%": [float(np.quantile(values, share)) for values in draws.values()]
+            for share in percentiles
+        }

@@ -15,7 +15,7 @@ from jaxwhale.api.result import Result, announced, common
 from jaxwhale.api.ruling import UNOFFICIAL, blaming, catches_told, misfired, remarks_of, ruling_of, with_rules
 from jaxwhale.errors import InputError
 from jaxwhale.io.study.sources import year_ranges
-from jaxwhale.limits import MAX_YEARS, require_count
+from jaxwhale.limits import MAX_YEARS, require_count, taking_whole_floats
 from jaxwhale.numerics.workers import call_compiled
 
 _TOGETHER = "all together"
@@ -59,6 +59,7 @@ class CatchLimit(Result):
         } | ({"percentiles": lambda: rules.percentiles(self._curves, self._unit)} if len(self._curves) else {})
 
 
+@taking_whole_floats
 def limit(model: Model, *, year: int | None = None, rules: Mapping[str, Any] | None = None) -> CatchLimit:
     """Each rule's yearly limit from `year` on, from the catches and surveys before it. Nothing is fitted or sampled.
 

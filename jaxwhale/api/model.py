@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxwhale.api.density import LogDensity
 from jaxwhale.api.display import as_html
 from jaxwhale.errors import InputError, UntrustedWarning, suggestion
 from jaxwhale.inference import simulation
@@ -91,6 +92,10 @@ class Model:
         both = self._nll_and_gradient(np.asarray(self._vector(values)))
         return float(both[0]), both[1:].copy()
 
+    def log_density(self) -> LogDensity:
+        """The log posterior density, in coordinates that suit NumPyro's or BlackJAX's samplers."""
+        return LogDensity(self._scenario)
+
     def quantities(self, values: Mapping[str, Any] | Any) -> dict[str, Array]:
         """The free parameters, and everything that is solved for or derived."""
         return _quantities(self._assessment, self._vector(values))
@@ -160,7 +165,7 @@ class Model:
         return f"<Model {self.name}, scenario {self.scenario}: {', '.join(self.free) or 'nothing'} free>"
 
     def _repr_html_(self) -> str:
-        return as_html(repr(self)[1:-1], self.summary(), (), self._scenario.warnings, self._scenario.notes)
+        return as_html(repr(self)[1:-1], [self.summary()], (), self._scenario.warnings, self._scenario.notes)
 
     @cached_property
     def _nll_and_gradient(self) -> Callable[[np.ndarray], np.ndarray]:

@@ -13,7 +13,7 @@ from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError, suggestion
 from jaxwhale.inference.maximum_likelihood import estimates_at
 from jaxwhale.inference.profile import Point, Profiler, judge_profile
-from jaxwhale.limits import require_seed, require_share
+from jaxwhale.limits import require_seed, require_share, taking_whole_floats
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -37,9 +37,10 @@ class Profile(Result):
     def _plots(self) -> dict[str, Callable[[], Any]]:
         from jaxwhale.plots import likelihood
 
-        return {"profile": lambda: likelihood.profiles({self.name: self.curve}, self.level)}
+        return {"profile": lambda: likelihood.profiles({self.name: self.curve}, self.level, self._labels)}
 
 
+@taking_whole_floats
 def profile(fit: Fit | Model, name: str, *, level: float = 0.95, seed: int = 0) -> Profile:
     """Profile a free parameter or a derived quantity, and find its interval. A model is fitted first."""
     require_share("level", level)

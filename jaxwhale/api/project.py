@@ -17,9 +17,10 @@ from jaxwhale.api.sample import Posterior, outdated, points_of
 from jaxwhale.errors import InputError
 from jaxwhale.io.export import number_key
 from jaxwhale.io.study.recipe import from_series
-from jaxwhale.limits import require_seed
+from jaxwhale.limits import require_seed, taking_whole_floats
 from jaxwhale.numerics.workers import progress
 
+CRASHES = "(stock crashes)"  # the last row of the decision table
 _HISTORY_SHOWN = 40  # years
 
 
@@ -40,7 +41,7 @@ class Projection(Result):
 
     def _summary(self) -> pd.DataFrame:
         rows = [*self.probabilities.values(), self.crashed]
-        table = pd.DataFrame(rows, pd.Index([*self.probabilities, "(stock crashes)"], name="objective"))
+        table = pd.DataFrame(rows, pd.Index([*self.probabilities, CRASHES], name="objective"))
         return table.rename(columns=catch_key)
 
     def _details(self) -> list[pd.DataFrame | str]:
@@ -68,10 +69,11 @@ class Projection(Result):
             "abundance": lambda: trajectories.projection(self._history, self.abundance, self._unit, self.level)
         }
         if self.probabilities:
-            plots["objectives"] = lambda: trajectories.objectives(self.probabilities, self._unit)
+            plots["objectives"] = lambda: trajectories.objectives(self.probabilities, self._unit, self._labels)
         return plots
 
 
+@taking_whole_floats
 def project(posterior: Posterior, *, catch: float | Iterable[Any] | None = None, seed: int = 0) -> Projection:
     """Take each catch from every draw over the study's projection years, and judge its objectives.
 
@@ -130,7 +132,9 @@ def project_quietly(posterior: Posterior, schedules: dict[Label, np.ndarray], se
             areas = frames.by_area(scenario, projected.abundance)
             named = {name: projected.quantities[name] for name in plan.shown}
             final = {f"abundance in {years[-1]}, {area}": numbers[:, -1] for area, numbers in areas.items()}
-            quantities.append(frames.quantity_table(named | final, level).assign(catch=catch))
+            further = frames.mean_and_percentiles(named | final, posterior.percentiles)
+            quantities.append(frames.quantity_table(named | final, level).assign(**further))
+            quantities[-1].insert(1, "catch", catch)
             paths += [
                 {"catch": catch, "area": area, "year": years} | frames.band(n, level) for area, n in areas.items()
             ]
@@ -150,7 +154,7 @@ def project_quietly(posterior: Posterior, schedules: dict[Label, np.ndarray], se
         level=level,
         probabilities=probabilities,
         crashed=crashed,
-        quantities=pd.concat(quantities, ignore_index=True)[["name", "catch", "median", "lower", "upper"]],
+        quantities=pd.concat(quantities, ignore_index=True),
         abundance=frames.stacked(paths, []),
         schedules=frames.stacked(by_name, []),
         _history=past[recent].reset_index(drop=True),

@@ -41,6 +41,7 @@ class Result:
     _shown: tuple[str, ...]
     _unit: str
     _source: dict[str, Any] = field(default_factory=dict)  # a Model, or else the recipe for one
+    _labels: dict[str, str] = field(default_factory=dict)
 
     @property
     def trusted(self) -> bool:
@@ -61,9 +62,7 @@ class Result:
 
     def summary(self) -> pd.DataFrame:
         """The main table. If the result is not to be trusted, a column says so."""
-        table = self._summary()
-        table = table.assign(data="synthetic") if self.provenance["synthetic"] else table
-        return table if self.trusted else table.assign(trusted=False)
+        return self._marked(self._summary())
 
     def plot(self, kind: str | None = None) -> "Figure":
         """A Matplotlib figure. An unknown `kind` gets the list of those there are; the first is the default."""
@@ -101,11 +100,15 @@ class Result:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return as_html(self._title, self._summary(), self.problems, self.warnings, self.notes)
+        return as_html(self._title, [self._summary(), *self._details()], self.problems, self.warnings, self.notes)
 
     @property
     def _title(self) -> str:
         return f"{type(self).__name__} of {self.provenance['study']}, {self.provenance['scenario']}{self._headline()}"
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        table = table.assign(data="synthetic") if self.provenance["synthetic"] else table
+        return table if self.trusted else table.assign(trusted=False)
 
     def _display(self) -> Display:
         return Display(self._title, self._summary(), self._details(), self._shown)
@@ -114,7 +117,7 @@ class Result:
         return ""
 
     def _details(self) -> list[pd.DataFrame | str]:
-        """What the command line prints under the summary."""
+        """What the command line and a notebook show under the summary."""
         return []
 
     def _summary(self) -> pd.DataFrame:
@@ -134,6 +137,11 @@ class Result:
 
 def display_of(result: Result) -> Display:
     return result._display()  # noqa: SLF001
+
+
+def curves_of(result: Any) -> pd.DataFrame:
+    """What the plot of fits draws, for a fit or a posterior."""
+    return result._curves  # noqa: SLF001
 
 
 def plots_of(result: Result) -> tuple[str, ...]:
@@ -157,29 +165,38 @@ def common(
         "problems": tuple(dict.fromkeys(problems)),
         "warnings": tuple(dict.fromkeys((*scenario.warnings, *cautions))),
         "notes": (*scenario.notes, *notes),
-        "provenance": {
-            "study": model.name,
-            "scenario": model.scenario,
-            "fixed": dict(scenario_of(model).recipe.fix),
-            "synthetic": scenario.settings.synthetic,
-            "seed": seed,
-            "created": datetime.now(UTC).isoformat(timespec="seconds"),
-            "device": jax.default_backend(),
-            "batch": batch_mode.current().mode,
-            "versions": dict(_versions()),
-            "model": digest(scenario),
-            "inputs": dict(scenario_of(model).inputs),
-        },
+        "provenance": provenance_of(model.name, model.scenario, scenario.recipe.fix, scenario.settings.synthetic, seed)
+        | {"model": digest(scenario), "inputs": dict(scenario.inputs)},
         "_shown": chosen or tuple(name for name in scenario.names if name not in closed_forms)[:12],
         "_unit": scenario.settings.unit,
         "_source": {"model": model},
+        "_labels": dict(scenario.settings.labels),
     }
 
 
-def announced(result: Concrete) -> Concrete:
-    """A script that never looks at `problems` still hears of them."""
+def provenance_of(
+    study: str, scenario: str, fixed: Mapping[str, float], synthetic: bool, seed: int | None
+) -> dict[str, Any]:
+    """The part of a provenance that needs no model."""
+    return {
+        "study": study,
+        "scenario": scenario,
+        "fixed": dict(fixed),
+        "synthetic": synthetic,
+        "seed": seed,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "device": jax.default_backend(),
+        "batch": batch_mode.current().mode,
+        "versions": dict(_versions()),
+    }
+
+
+def announced(result: Concrete, stacklevel: int = 4) -> Concrete:
+    """A script that never looks at `problems` still hears of them, at the line that called the verb."""
     if result.problems:
-        warnings.warn(f"{display_of(result).title}: {' '.join(result.problems)}", UntrustedWarning, stacklevel=3)
+        warnings.warn(
+            f"{display_of(result).title}: {' '.join(result.problems)}", UntrustedWarning, stacklevel=stacklevel
+        )
     return result
 
 

@@ -1,6 +1,6 @@
 """Posteriors by NUTS or by sampling-importance-resampling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -8,21 +8,30 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api import frames
-from jaxwhale.api.arviz_data import arviz_data
+from jaxwhale.api import arviz_data, frames
 from jaxwhale.api.model import Model, require_model, scenario_of
+from jaxwhale.api.priors import check_priors
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference import importance, sampling
+from jaxwhale.inference.arviz_bridge import Group, to_arviz
 from jaxwhale.inference.convergence import MANY_CHAINS
 from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import describe_draws, describe_draws_briefly
 from jaxwhale.inference.fit_verdict import without_value
 from jaxwhale.inference.sampling import USUAL_SIZES
 from jaxwhale.io.export import readable
-from jaxwhale.limits import MAX_CHAINS, MAX_DRAWS, MAX_PRIOR_DRAWS, require_count, require_seed, require_share
+from jaxwhale.limits import (
+    MAX_CHAINS,
+    MAX_DRAWS,
+    MAX_PRIOR_DRAWS,
+    checked_percentiles,
+    require_count,
+    require_seed,
+    require_share,
+    taking_whole_floats,
+)
 from jaxwhale.model.points import Points
-from jaxwhale.model.priors import CutPrior
 from jaxwhale.observations.sex_ratio import SexRatio
 from jaxwhale.observations.tags import Tags
 
@@ -51,18 +60,41 @@ class Posterior(Result):
     _prior_values: dict[str, np.ndarray]
     _prior_effects: np.ndarray
     yearly: pd.DataFrame = field(default_factory=pd.DataFrame)  # random effects, and formulas that change with the year
+    percentiles: tuple[float, ...] = ()  # that its tables show, and those of its projections
+    _transitions: dict[str, np.ndarray] = field(default_factory=dict)  # of NUTS, [chain, draw], by ArviZ's names
 
-    def to_arviz(self, *, abundance: bool = True) -> Any:
-        """ArviZ data. `abundance` adds the main component, and whatever `yearly` holds, by year and area."""
-        first_year, scenario = int(self.abundance["year"].min()), scenario_of(self.model) if abundance else None
+    def summary(self, *, percentiles: float | Iterable[float] | None = None) -> pd.DataFrame:
+        """The main table. `percentiles`, such as [0.05, 0.25], take the place of those asked of `sample`."""
+        if percentiles is None:
+            return super().summary()
+        further = frames.mean_and_percentiles(self.draws, checked_percentiles(percentiles))
+        return self._marked(self._summary()[["median", "lower", "upper", "ess", "r_hat"]].assign(**further))
+
+    def to_arviz(
+        self, *, abundance: bool = True, observations: bool | None = None, by_observation: bool = False
+    ) -> Any:
+        """ArviZ data: the posterior, the realised prior and the sampler's statistics.
+
+        `abundance` adds the main component, and whatever `yearly` holds, by year and area. `observations`, which by
+        default follows it, adds the observed data, predictive draws and the pointwise log likelihood. That is one
+        variable for all the data, so that `arviz.loo` judges the whole model, unless it is wanted `by_observation`.
+        """
+        observations = abundance if observations is None else observations
+        scenario = scenario_of(self.model) if abundance or observations else None
         if scenario is None and self._effects.shape[1]:
             with suppress(InputError):  # without its model, the innovations are given as they are
                 scenario = scenario_of(self.model)
-        data = arviz_data(
-            self.draws, self.prior_draws, self._diverged, points_of(self), first_year, scenario, abundance
-        )
+        first_year, points = int(self.abundance["year"].min()), points_of(self)
+        groups = arviz_data.of_draws(self.draws, self.prior_draws, points, first_year, scenario, abundance)
+        groups["sample_stats"] = Group({"diverging": self._diverged} | self._transitions)
+        if observations and scenario is not None:
+            sources = {"posterior": points, "prior": prior_points_of(self)}
+            groups |= arviz_data.of_observations(
+                scenario.assessment, sources, len(self._diverged), self.provenance["seed"], by_observation
+            )
+        data = to_arviz(groups)
         data.posterior.attrs.update(trusted=int(self.trusted), problems=" ".join(self.problems))
-        announced(self)
+        announced(self, stacklevel=3)
         return data
 
     def _headline(self) -> str:
@@ -87,14 +119,15 @@ class Posterior(Result):
 
         shown = {name: self.draws[name] for name in self._shown}
         return {
-            "priors": lambda: distributions.prior_and_posterior(shown, self.prior_draws),
+            "priors": lambda: distributions.prior_and_posterior(shown, self.prior_draws, self._labels),
             "abundance": lambda: trajectories.abundance(self.abundance, self._unit, self.level),
             "fits": lambda: data.fits(self._curves, self.level),
             "catches": lambda: trajectories.catches(self.catches, self._unit),
-            "chains": lambda: distributions.chains(shown),
+            "chains": lambda: distributions.chains(shown, self._labels),
         } | ({"yearly": lambda: trajectories.yearly(self.yearly, self.level)} if len(self.yearly) else {})
 
 
+@taking_whole_floats
 def sample(
     model: Model,
     *,
@@ -109,12 +142,14 @@ def sample(
     target_accept: float = 0.85,
     proposal: Literal["auto", "prior", "adapted"] = "auto",
     client: Any = None,
+    percentiles: float | Iterable[float] = (),
 ) -> Posterior:
     """Draw from the posterior until `min_ess` is reached or `max_draws` are spent.
 
     NUTS keeps at least `draws` (4,000) over all chains, and goes on until every quantity has an R-hat of 1.01 or
     less and a bulk ESS of `min_ess` (1,000). SIR weighs draws from `proposal` until the weights have `min_ess`
     (5,000), and resamples `draws` (5,000). `client` is a Dask client for SIR's chunks.
+    Tables give the median, the interval of `level`, the mean and any `percentiles`, such as [0.05, 0.25].
 
     From 32 `chains` on, which suits a GPU, only 16 warm up. The others descend from them, and R-hat is nested.
     """
@@ -135,7 +170,7 @@ def sample(
     require_share("target_accept", target_accept)
     require_seed(seed)
     effort = sampling.Effort(sizes[0], sizes[1], sizes[2], chains, warmup, target_accept, proposal)
-    return announced(sample_quietly(model, method, seed, level, effort, client))
+    return announced(sample_quietly(model, method, seed, level, effort, client, checked_percentiles(percentiles)))
 
 
 def points_of(posterior: Posterior) -> Points:
@@ -155,11 +190,17 @@ def prior_points_of(posterior: Posterior) -> Points:
 
 
 def sample_quietly(
-    model: Model, method: str, seed: int, level: float, effort: sampling.Effort, client: Any = None
+    model: Model,
+    method: str,
+    seed: int,
+    level: float,
+    effort: sampling.Effort,
+    client: Any = None,
+    percentiles: tuple[float, ...] = (),
 ) -> Posterior:
     scenario = scenario_of(model)
     assessment, names = scenario.assessment, scenario.names
-    cautions = check_priors(model)
+    cautions = check_priors(scenario)
     pilot = importance.pilot(assessment, seed)
     drawn = (sampling.by_nuts if method == "nuts" else sampling.by_sir)(assessment, pilot, effort, seed, client)
     prior_thetas, prior_effects = split_draws(assessment, pilot.points[pilot.valid][:_PRIOR_DRAWS_KEPT])
@@ -178,7 +219,11 @@ def sample_quietly(
         abundance=frames.abundance_table(scenario, paths, level),
         catches=frames.catch_table(scenario, paths),
         fitted=frames.fitted_table(scenario, paths, level),
-        _table=frames.quantity_table(draws, level).assign(ess=ess, r_hat=r_hat),
+        _table=frames.quantity_table(draws, level).assign(
+            ess=ess, r_hat=r_hat, **frames.mean_and_percentiles(draws, percentiles)
+        ),
+        percentiles=percentiles,
+        _transitions=drawn.transitions,
         _curves=frames.curve_table(scenario, paths, level),
         _diverged=drawn.diverged,
         _values=drawn.description.values,
@@ -193,23 +238,3 @@ def sample_quietly(
             cautions + drawn.cautions + without_value(draws),
         ),
     )
-
-
-def check_priors(model: Model) -> list[str]:
-    free = scenario_of(model).free
-    if not free:
-        raise InputError("Every parameter is fixed, so there is nothing to sample.")
-    if improper := [name for name, entry in free.items() if entry.prior is None]:
-        source = scenario_of(model).recipe.source
-        raise InputError(f"{source}, parameters: to sample, give {', '.join(improper)} a prior or finite bounds.")
-    assessment = scenario_of(model).assessment
-    if problems := sampling.without_posterior(assessment):
-        raise InputError(*(f"{scenario_of(model).recipe.source}, {problem}" for problem in problems))
-    unstated = [name for name, entry in free.items() if not entry.stated_prior]
-    cautions = [f"No prior is stated for {', '.join(unstated)}: uniform between the bounds is used."] * bool(unstated)
-    if vague := [name for name, entry in free.items() if CutPrior(entry.prior, entry.lower, entry.upper).overflows]:
-        cautions.append(
-            f"The prior of {', '.join(vague)} has weight beyond the numbers that can be computed with (1e-300 to "
-            "1e300). If the data allow such values, the posterior depends on them: give it bounds."
-        )
-    return cautions + sampling.exact_fits(assessment)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxwhale.api import frames
 from jaxwhale.api.bounds import Bounds
+from jaxwhale.api.check import Check
 from jaxwhale.api.compare import Comparison
 from jaxwhale.api.coverage import Coverage
 from jaxwhale.api.diagnose import Diagnosis
@@ -29,6 +30,7 @@ _KINDS = {
     kind.__name__: kind
     for kind in (
         Bounds,
+        Check,
         Comparison,
         Coverage,
         Diagnosis,

@@ -25,7 +25,7 @@ from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.inference.describe import describe_draws_briefly
 from jaxwhale.inference.sampling import usual_effort
 from jaxwhale.io.checkpoints import Checkpoints
-from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed
+from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed, taking_whole_floats
 from jaxwhale.model.points import Points
 from jaxwhale.numerics.rows import take
 
@@ -81,6 +81,7 @@ class World(NamedTuple):
         return next(iter(self.loops.values())).design
 
 
+@taking_whole_floats
 def trial(
     truth: Model | Fit | Posterior,
     *,
@@ -212,7 +213,7 @@ def trial_quietly(
         seed,
         world.problems + problems,
         world.cautions + cautions,
-        [_in_words(design, world.model.areas), UNOFFICIAL],
+        [trial_in_words(world.model), UNOFFICIAL],
     )
     return Trial(
         replicates=replicates,
@@ -233,7 +234,8 @@ def _series(played: Mapping[str, Replicate], years: np.ndarray) -> Iterator[tupl
         yield {"rule": name, "quantity": "catch", "year": years[:-1]}, replicate.killed
 
 
-def _in_words(design: Design, areas: tuple[str, ...]) -> str:
+def trial_in_words(model: Model) -> str:
+    design, areas = design_of(model), model.areas
     surveying, stock = design.surveying, design.component.replace("_", " ") + " stock"
     if not design.areas.all():
         stock += f" of {' and '.join(area for area, judged in zip(areas, design.areas, strict=True) if judged)}"

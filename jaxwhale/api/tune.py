@@ -20,7 +20,7 @@ from jaxwhale.api.ruling import UNOFFICIAL, blaming, ruling_of
 from jaxwhale.api.sample import Posterior
 from jaxwhale.api.trial import World, doubts, played_in, world_of
 from jaxwhale.errors import AssessmentError, InputError, suggestion
-from jaxwhale.limits import MAX_REPLICATES, MAX_SEED, require_count, require_seed
+from jaxwhale.limits import MAX_REPLICATES, MAX_SEED, require_count, require_seed, taking_whole_floats
 from jaxwhale.numerics.rows import take
 
 Source = Model | Fit | Posterior
@@ -62,6 +62,7 @@ class Tuning(Result):
         return {"comparison": lambda: rules.comparison(self.judgement), "search": lambda: rules.ascent(self.search)}
 
 
+@taking_whole_floats
 def tune(
     truth: Source | Iterable[Source],
     rule: str,

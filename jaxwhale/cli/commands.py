@@ -8,7 +8,9 @@ from typer import Argument, Option
 
 import jaxwhale as jw
 from jaxwhale.cli import options as opt
-from jaxwhale.cli.output import BAD_INPUT, UNTRUSTED, deliver, say, tell, write, write_json, write_table
+from jaxwhale.cli.output import BAD_INPUT, UNTRUSTED, saved, say, tell, write, write_json, write_table
+from jaxwhale.cli.shared import SEVERAL, Given, study_command
+from jaxwhale.errors import InputError
 from jaxwhale.io import catalogue
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -56,95 +58,81 @@ def init(
     write(f"Wrote {', '.join(names)} to {folder}.\nEdit them, then: jaxwhale check {folder}")
 
 
-@app.command()
-def check(
-    target: opt.Target,
-    scenarios: opt.Scenarios = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-) -> None:
+@study_command(app, SEVERAL, without=("device", "batch", "scheduler"))
+def check(given: Given) -> None:
     """List every problem in a study, or show what was understood."""
-    opt.start_jax(None)
-    from jaxwhale.cli.check import check_study
+    fixed = given.start()
+    from jaxwhale.api.result import display_of
 
-    check_study(target, scenarios, opt.parse_fix(fix), seed, as_json)
+    found = jw.check(given.target, scenarios=given.scenarios or None, fix=fixed, seed=given.seed)
+    with saved(found, given.save):
+        if given.as_json:
+            write_json(found.to_dict())
+        elif found.ok:
+            write_table(display_of(found).table)
+            write("\n".join(["", *map(str, display_of(found).details)]))
+            tell(found)
+            write(found.verdict)
+    if not found.ok:
+        raise InputError(*found.problems)
 
 
-@app.command()
+@study_command(app, SEVERAL, without=("save",))
 def run(
-    target: opt.Target,
+    given: Given,
     out: Annotated[
         Path | None, Option("--out", metavar="DIR", help="Where to write; by default results/STUDY.")
     ] = None,
-    scenarios: opt.Scenarios = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
-    scheduler: opt.Scheduler = None,
 ) -> None:
     """Do the whole assessment: report.html, tables and saved results."""
-    opt.start_jax(device, batch)
-    with opt.dask_client(scheduler) as client:
-        report = jw.run(target, out=out, scenarios=scenarios or None, fix=opt.parse_fix(fix), seed=seed, client=client)
+    settings: dict[str, Any] = {"out": out, "scenarios": given.scenarios or None, "fix": given.start()}
+    with given.client() as client:
+        report = jw.run(given.target, seed=given.seed, client=client, **settings)
     for name, results in report.results.items():
         if "diagnose" in results:
             say(f"Diagnostics of {name}: {results['diagnose'].verdict}")
     tell(report)
     record = report.to_dict()
-    if as_json:
+    if given.as_json:
         write_json(record)
     else:
         write_table(report.summary())
+        if report.headline:
+            write("\n".join(["", *report.headline]))
         if report.path.name not in record["stale"]:
             write(f"\n{report.path.resolve()}")
     # A script must not go on to read a stale file.
     raise typer.Exit(BAD_INPUT if record["stale"] else 0 if report.trusted else UNTRUSTED)
 
 
-@app.command()
+@study_command(app, without=("scheduler",))
 def fit(
-    target: opt.Target,
+    given: Given,
     starts: Annotated[int, Option("--starts", help="How many starting points.")] = 24,
     posterior_mode: Annotated[bool, Option("--posterior-mode", help="Include the priors.")] = False,
-    scenario: opt.Scenario = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
 ) -> None:
     """Fit by maximum likelihood, or find the posterior mode; with every parameter fixed, evaluate."""
-    model = opt.open_model(target, scenario, fix, device, batch)
-    deliver(lambda: jw.fit(model, starts=starts, seed=seed, posterior_mode=posterior_mode), (), as_json, save)
+    model = given.model()
+    given.deliver(lambda: jw.fit(model, starts=starts, seed=given.seed, posterior_mode=posterior_mode))
 
 
-@app.command()
+@study_command(app, without=("scheduler",))
 def profile(
-    target: opt.Target,
+    given: Given,
     name: Annotated[str, Argument(help="A free parameter or a derived quantity.")],
     level: opt.Level = 0.95,
-    scenario: opt.Scenario = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
 ) -> None:
     """Profile the likelihood, and give the interval."""
-    model = opt.open_model(target, scenario, fix, device, batch)
-    deliver(lambda: jw.profile(model, name, level=level, seed=seed), ("lower", "upper"), as_json, save)
+    model = given.model()
+    given.deliver(lambda: jw.profile(model, name, level=level, seed=given.seed), "lower", "upper")
 
 
-@app.command()
+@study_command(app)
 def sample(
-    target: opt.Target,
+    given: Given,
     method: opt.Method = "nuts",
     level: opt.Level = 0.95,
+    percentiles: opt.Percentiles = None,
     draws: opt.Draws = None,
     min_ess: opt.MinEss = None,
     max_draws: opt.MaxDraws = None,
@@ -154,76 +142,54 @@ def sample(
     proposal: Annotated[
         str, Option("--proposal", metavar="auto|prior|adapted", help="SIR: where to draw from.")
     ] = "auto",
-    scenario: opt.Scenario = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
-    scheduler: opt.Scheduler = None,
 ) -> None:
     """Draw from the posterior."""
-    model = opt.open_model(target, scenario, fix, device, batch)
-    settings: dict[str, Any] = {"method": method, "level": level, "seed": seed, "proposal": proposal}
-    settings |= {"draws": draws, "min_ess": min_ess, "max_draws": max_draws}
+    model = given.model()
+    settings: dict[str, Any] = {"method": method, "level": level, "seed": given.seed, "proposal": proposal}
+    settings |= {"draws": draws, "min_ess": min_ess, "max_draws": max_draws, "percentiles": percentiles or ()}
     settings |= {"chains": chains, "warmup": warmup, "target_accept": target_accept}
-    with opt.dask_client(scheduler) as client:
-        deliver(lambda: jw.sample(model, client=client, **settings), ("summary", "divergences"), as_json, save)
+    with given.client() as client:
+        given.deliver(lambda: jw.sample(model, client=client, **settings), "summary", "divergences")
 
 
-@app.command()
+@study_command(app, without=("scheduler",))
 def project(
-    target: opt.Target,
+    given: Given,
     catch: opt.Catches = None,
     method: opt.Method = "nuts",
     level: opt.Level = 0.95,
-    scenario: opt.Scenario = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
+    percentiles: opt.Percentiles = None,
 ) -> None:
     """Project the posterior under future catches, and give the decision table."""
-    model = opt.open_model(target, scenario, fix, device, batch)
+    model = given.model()
     from jaxwhale.api.project import checked_catches
 
     catches = opt.parse_catches(catch)
     checked_catches(model, catches)
-    settings: dict[str, Any] = {"method": method, "level": level, "seed": seed}
-    deliver(
-        lambda: jw.project(jw.sample(model, **settings), catch=catches, seed=seed), ("probabilities",), as_json, save
-    )
+    settings: dict[str, Any] = {"method": method, "level": level, "seed": given.seed, "percentiles": percentiles or ()}
+    given.deliver(lambda: jw.project(jw.sample(model, **settings), catch=catches, seed=given.seed), "probabilities")
 
 
-@app.command()
+@study_command(app, SEVERAL)
 def compare(
-    target: opt.Target,
-    scenarios: opt.Scenarios = None,
+    given: Given,
     level: opt.Level = 0.95,
+    percentiles: opt.Percentiles = None,
     min_ess: Annotated[int, Option("--min-ess", help="Effective draws behind each evidence.")] = 20_000,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
-    scheduler: opt.Scheduler = None,
 ) -> None:
-    """Compare scenarios by evidence, AIC and AICc."""
-    opt.start_jax(device, batch)
+    """Compare scenarios by evidence, AIC, AICc and leave-one-out prediction."""
+    fixed = given.start()
     from jaxwhale.api.model import load_all
 
-    models = load_all(target, scenarios, opt.parse_fix(fix))
-    with opt.dask_client(scheduler) as client:
-        deliver(lambda: jw.compare(models, seed=seed, level=level, min_ess=min_ess, client=client), (), as_json, save)
+    models = load_all(given.target, given.scenarios, fixed)
+    settings: dict[str, Any] = {"level": level, "min_ess": min_ess, "percentiles": percentiles or ()}
+    with given.client() as client:
+        given.deliver(lambda: jw.compare(models, seed=given.seed, client=client, **settings))
 
 
-@app.command()
+@study_command(app)
 def bounds(
-    target: opt.Target,
+    given: Given,
     name: opt.Bounded = None,
     replicates: Annotated[
         int | None, Option("--replicates", help="At each grid point; by default the study's, or 1000.")
@@ -233,113 +199,74 @@ def bounds(
     ] = None,
     chunk_size: Annotated[int, Option("--chunk-size", help="Replicates in each piece of work.")] = 250,
     checkpoint: opt.Checkpoint = None,
-    scenario: opt.Scenario = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
-    scheduler: opt.Scheduler = None,
 ) -> None:
     """Give lower confidence bounds by a bootstrap of the deviance. After a kill, the same command resumes."""
-    model = opt.open_model(target, scenario, fix, device, batch)
+    model = given.model()
     settings: dict[str, Any] = {
         "replicates": replicates,
         "at": at or None,
         "chunk_size": chunk_size,
         "checkpoint": opt.checkpoint_folder(checkpoint),
     }
-    with opt.dask_client(scheduler) as client:
-        deliver(lambda: jw.bounds(model, name, seed=seed, client=client, **settings), ("bounds", "grid"), as_json, save)
+    with given.client() as client:
+        given.deliver(lambda: jw.bounds(model, name, seed=given.seed, client=client, **settings), "bounds", "grid")
 
 
-@app.command()
+@study_command(app)
 def coverage(
-    target: opt.Target,
+    given: Given,
     truth: Annotated[float, Option("--truth", help="The parameter's true value.")],
     name: opt.Bounded = None,
     trials: Annotated[int, Option("--trials", help="Simulated data sets.")] = 400,
     replicates: Annotated[int, Option("--replicates", help="For each test in a trial.")] = 400,
-    scenario: opt.Scenario = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
-    scheduler: opt.Scheduler = None,
 ) -> None:
     """Measure how often the 5% bound lies below the truth."""
-    model = opt.open_model(target, scenario, fix, device, batch)
-    settings: dict[str, Any] = {"truth": truth, "trials": trials, "replicates": replicates, "seed": seed}
-    with opt.dask_client(scheduler) as client:
-        deliver(lambda: jw.coverage(model, name, client=client, **settings), ("coverage",), as_json, save)
+    model = given.model()
+    settings: dict[str, Any] = {"truth": truth, "trials": trials, "replicates": replicates, "seed": given.seed}
+    with given.client() as client:
+        given.deliver(lambda: jw.coverage(model, name, client=client, **settings), "coverage")
 
 
-@app.command()
+@study_command(app, without=("scheduler",))
 def diagnose(
-    target: opt.Target,
+    given: Given,
     peels: Annotated[int, Option("--peels", help="Years of data to take away, one by one.")] = 5,
     starts: Annotated[int, Option("--starts", help="Jittered starting points.")] = 20,
     replicates: Annotated[int, Option("--replicates", help="Simulated data sets in the self-test.")] = 100,
-    scenario: opt.Scenario = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
 ) -> None:
     """Check a fit, and say what to distrust."""
-    model = opt.open_model(target, scenario, fix, device, batch)
-    deliver(
-        lambda: jw.diagnose(model, peels=peels, starts=starts, replicates=replicates, seed=seed),
-        ("verdict",),
-        as_json,
-        save,
+    model = given.model()
+    given.deliver(
+        lambda: jw.diagnose(model, peels=peels, starts=starts, replicates=replicates, seed=given.seed), "verdict"
     )
 
 
-@app.command()
+@study_command(app, without=("seed", "batch", "scheduler"))
 def limit(
-    target: opt.Target,
+    given: Given,
     year: Annotated[int | None, Option("--year", help="The limit's first year; by default the projection's.")] = None,
-    scenario: opt.Scenario = None,
-    fix: opt.Fix = None,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
 ) -> None:
     """Give each rule's catch limit, from the study's catches and surveys."""
-    model = opt.open_model(target, scenario, fix, device, None)
-    deliver(lambda: jw.limit(model, year=year), ("limits",), as_json, save)
+    model = given.model()
+    given.deliver(lambda: jw.limit(model, year=year), "limits")
 
 
-@app.command()
-def trial(
-    target: opt.Target,
-    replicates: opt.TrialReplicates = None,
-    checkpoint: opt.Checkpoint = None,
-    scenario: opt.Scenario = None,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
-    scheduler: opt.Scheduler = None,
-) -> None:
+@study_command(app)
+def trial(given: Given, replicates: opt.TrialReplicates = None, checkpoint: opt.Checkpoint = None) -> None:
     """Test the rules in closed loop. Free parameters are sampled first. After a kill, the same command resumes."""
-    model = opt.open_model(target, scenario, fix, device, batch)
-    settings: dict[str, Any] = {"replicates": replicates, "seed": seed, "checkpoint": opt.checkpoint_folder(checkpoint)}
-    with opt.dask_client(scheduler) as client:
-        deliver(lambda: jw.trial(model, client=client, **settings), ("statistics", "errors"), as_json, save)
+    model = given.model()
+    settings: dict[str, Any] = {
+        "replicates": replicates,
+        "seed": given.seed,
+        "checkpoint": opt.checkpoint_folder(checkpoint),
+    }
+    with given.client() as client:
+        given.deliver(lambda: jw.trial(model, client=client, **settings), "statistics", "errors")
 
 
-@app.command()
+@study_command(app, "A trial to tune on (repeat for more).", without=("scheduler",))
 def tune(
-    target: opt.Target,
+    given: Given,
     rule: Annotated[str, Argument(help="The rule to tune.")],
     goal: Annotated[
         str | None, Option("--target", metavar="STATISTIC=VALUE", help="Meet this with one setting.")
@@ -348,24 +275,16 @@ def tune(
         str | None, Option("--against", metavar="RULE", help="Or seek most catch at this rule's risk.")
     ] = None,
     setting: Annotated[list[str] | None, Option("--setting", help="A setting to tune (repeat for more).")] = None,
-    scenarios: Annotated[list[str] | None, Option("--scenario", help="A trial to tune on (repeat for more).")] = None,
     held_out: Annotated[
         list[str] | None, Option("--held-out", help="A scenario only to judge by (repeat for more).")
     ] = None,
     replicates: opt.TrialReplicates = None,
     steps: Annotated[int, Option("--steps", help="Along the gradient, with --against.")] = 60,
-    fix: opt.Fix = None,
-    seed: opt.Seed = 0,
-    as_json: opt.Json = False,
-    save: opt.Save = None,
-    device: opt.Device = None,
-    batch: opt.Batch = None,
 ) -> None:
     """Find a rule's setting that meets a target, or its settings that give the most catch for a risk."""
     wanted = None if goal is None else opt.parse_fix([goal], "--target", "final_median=0.72")
-    tuned = [opt.open_model(target, [name], fix, device, batch) for name in scenarios or ()]
-    tuned = tuned or [opt.open_model(target, None, fix, device, batch)]
-    others = [opt.open_model(target, [name], fix, device, batch) for name in held_out or ()]
+    tuned = [given.named(name) for name in given.scenarios or ()] or [given.named(None)]
+    others = [given.named(name) for name in held_out or ()]
     settings: dict[str, Any] = {"target": wanted, "against": against, "setting": setting or None, "held_out": others}
-    settings |= {"replicates": replicates, "steps": steps, "seed": seed}
-    deliver(lambda: jw.tune(tuned, rule, **settings), ("settings", "verdict"), as_json, save)
+    settings |= {"replicates": replicates, "steps": steps, "seed": given.seed}
+    given.deliver(lambda: jw.tune(tuned, rule, **settings), "settings", "verdict")

@@ -1,4 +1,4 @@
-"""Options that commands share, and the set-up that they ask for."""
+"""Options that several commands take, and the set-up that they ask for."""
 
 import math
 import os
@@ -13,34 +13,12 @@ from jaxwhale._runtime import set_jax_option
 from jaxwhale.cli.output import say
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io import cache
-from jaxwhale.io.atomic import require_writable
 
-
-def _writable(path: Path | None) -> Path | None:
-    if path is not None:
-        require_writable(path)
-    return path
-
-
-Target = Annotated[
-    str, Argument(help="A bundled study, a study file, or a folder with study.toml.", show_default=False)
-]
-# A list, because Click would keep the last of several without a word.
-Scenario = Annotated[list[str] | None, Option("--scenario", help="The scenario; by default the study's first.")]
-Scenarios = Annotated[list[str] | None, Option("--scenario", help="A scenario (repeat for more); by default all.")]
-Fix = Annotated[list[str] | None, Option("--fix", metavar="NAME=VALUE", help="Fix a parameter (repeat for more).")]
-Seed = Annotated[int, Option("--seed", help="The random seed.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Save = Annotated[
-    Path | None, Option("--save", metavar="FILE", callback=_writable, help="Also save the result, for load_result().")
-]
-Device = Annotated[str | None, Option("--device", metavar="cpu|gpu", help="Where to compute; by default JAX chooses.")]
-Batch = Annotated[
-    str | None,
-    Option("--batch", metavar="loop|vector", help="How to run many items; by default loop on a CPU, else vector."),
-]
-Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Spread the work over a Dask cluster.")]
 Level = Annotated[float, Option("--level", help="The level of intervals.")]
+Percentiles = Annotated[
+    list[float] | None, Option("--percentile", help="One more for the tables, as in 0.05 (repeat for more).")
+]
 Method = Annotated[str, Option("--method", metavar="nuts|sir", help="The sampler.")]
 Draws = Annotated[int | None, Option("--draws", help="Posterior draws to keep (NUTS 4000 or more; SIR 5000).")]
 MinEss = Annotated[int | None, Option("--min-ess", help="Effective sample size to reach (NUTS 1000; SIR 5000).")]
@@ -119,18 +97,6 @@ def parse_catches(texts: list[str] | None) -> list[float | dict[int, float]] | N
         return dict(pairs)
 
     return list(map(parsed, texts)) if texts else None
-
-
-def open_model(
-    target: str, scenario: list[str] | None, fix: list[str] | None, device: str | None, batch: str | None
-) -> Any:
-    if scenario and len(scenario) > 1:
-        raise InputError("--scenario: this command takes one. Use 'run' or 'compare' for several.")
-    fixed = parse_fix(fix)
-    start_jax(device, batch)
-    from jaxwhale.api.model import load
-
-    return load(target, scenario=scenario[0] if scenario else None, fix=fixed)
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -71,13 +72,20 @@ def deliver(compute: Callable[[], Any], keys: tuple[str, ...], as_json: bool, sa
         if as_json:
             write_json(dict.fromkeys(keys) | {"trusted": False, "problems": [str(error)], "warnings": [], "notes": []})
         raise
-    stale = [] if save is None else _save(result, save)  # first, because printing fails if the reader has gone
-    try:
+    with saved(result, save):
         _print(result, as_json)
+    raise typer.Exit(0 if result.trusted else UNTRUSTED)
+
+
+@contextmanager
+def saved(result: Any, path: Path | None) -> Iterator[None]:
+    """Save before printing, which fails if the reader has gone; and tell of a stale file after it."""
+    stale = [] if path is None else _save(result, path)
+    try:
+        yield
     finally:
         if stale:
             raise InputError(*map(str, stale))
-    raise typer.Exit(0 if result.trusted else UNTRUSTED)
 
 
 def _save(result: Any, path: Path) -> list[Stale]:

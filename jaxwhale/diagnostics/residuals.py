@@ -5,10 +5,13 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, gammaincc, ndtri
 
 from jaxwhale.inference.describe import Description
 from jaxwhale.model.assessment import Assessment
+from jaxwhale.observations.base import Observation, fixed_uniforms
+
+_RAREST = 1e-15
 
 
 class Series(NamedTuple):
@@ -24,6 +27,16 @@ class Series(NamedTuple):
     residuals: np.ndarray
 
 
+def count_residuals(
+    observation: Observation, observed: np.ndarray, predicted: np.ndarray, part: str = ""
+) -> np.ndarray:
+    """Quantile residuals (Dunn and Smyth 1996). Those in standard deviations are far from normal if counts are rare."""
+    count, mean = float(observation.weight) * observed, float(observation.weight) * predicted
+    below = np.where(count >= 1, gammaincc(np.maximum(count, 1), mean), 0.0)
+    chance = below + fixed_uniforms(observation.name + part, len(count)) * (gammaincc(count + 1, mean) - below)
+    return ndtri(np.clip(chance, _RAREST, 1 - _RAREST))
+
+
 def series_of(model: Assessment, description: Description) -> Iterator[Series]:
     for i, observation in enumerate(model.observations):
         for number, label in enumerate(observation.labels):
@@ -34,7 +47,7 @@ def series_of(model: Assessment, description: Description) -> Iterator[Series]:
             if observation.counts:
                 years, group = np.unique(years, return_inverse=True)
                 observed, predicted = np.bincount(group, observed), np.bincount(group, predicted)
-                residuals = (observed - predicted) / np.sqrt(predicted / float(observation.weight))
+                residuals = count_residuals(observation, observed, predicted, label)
             lognormal = bool(np.isfinite(description.log_sds[i]).all())
             own_scale = bool(observation.estimated_variances)
             yield Series(observation.name, label, lognormal, own_scale, years, observed, predicted, residuals)

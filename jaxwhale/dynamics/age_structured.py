@@ -71,6 +71,10 @@ class AgeStructured(Dynamics):
         return regulated if self.biology.birth_rate is None else ()
 
     @property
+    def has_unfished_size(self) -> bool:
+        return self.K is not None
+
+    @property
     def component_names(self) -> tuple[str, ...]:
         return ("total", "1+", "recruited", "mature_female", "recruited_female", "recruited_male")
 

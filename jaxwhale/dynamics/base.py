@@ -122,6 +122,11 @@ class Dynamics:
         return ()
 
     @property
+    def has_unfished_size(self) -> bool:
+        """Otherwise `unfished` is merely the first state."""
+        return True
+
+    @property
     def no_catch(self) -> Catch:
         return Catch(np.zeros(self.catch_shape), dict.fromkeys(self.named_catches, np.zeros(self.catch_shape)))
 

@@ -33,6 +33,10 @@ class Custom(Dynamics):
         return self.by_sex
 
     @property
+    def has_unfished_size(self) -> bool:
+        return self.unfished_state is not None
+
+    @property
     def component_names(self) -> tuple[str, ...]:
         return self.names
 

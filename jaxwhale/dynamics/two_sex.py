@@ -50,6 +50,10 @@ class TwoSex(Dynamics):
         return {"constant": growth, "regulated": (*growth, "z", "msyr", "msyl", "msy"), "inertia": ("z",)}[self.births]
 
     @property
+    def has_unfished_size(self) -> bool:
+        return self.K is not None
+
+    @property
     def component_names(self) -> tuple[str, ...]:
         return ("total", "recruited_female", "recruited_male")
 

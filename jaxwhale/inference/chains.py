@@ -20,7 +20,7 @@ from jaxwhale.inference.density import dimension, draw_prior
 from jaxwhale.inference.forecast import Forecast
 from jaxwhale.inference.importance import Draws, tempered_fit
 from jaxwhale.inference.metric import MOST_DIRECTIONS, Metric
-from jaxwhale.inference.nuts import BLOCK, JUMPS, Block, Blocks, Order, Tuning
+from jaxwhale.inference.nuts import BLOCK, FIGURES, JUMPS, Block, Blocks, Order, Tuning
 from jaxwhale.inference.paths import MAX_DEPTH
 from jaxwhale.inference.whitening import Whitening
 from jaxwhale.model.assessment import Assessment
@@ -75,10 +75,7 @@ class Chains:
     def start(
         cls, model: Assessment, prior: Draws, count: int, target_accept: float, seed: int, plain: bool = False
     ) -> "Chains":
-        """From distinct prior draws of high likelihood: dispersed, but possible."""
         leaders = FAMILIES if count >= MANY_CHAINS else count
-        ranked = np.argsort(-prior.log_weights)[: min(prior.valid.sum(), 10 * leaders)]
-        picks = np.random.default_rng(seed).choice(ranked, leaders, replace=len(ranked) < leaders)
         covered = len(model.parameters.free) + model.effect_count * (model.effect_count <= MOST_DIRECTIONS)
         spread_out = tempered_fit(prior._replace(points=prior.points[:, :covered]), 10 * covered)[0].factor
         metric, jumps = (
@@ -89,7 +86,7 @@ class Chains:
             model,
             seed,
             count,
-            prior.points[picks],
+            prior.likely(leaders, seed),
             Tuning(metric, 0.1, 0.1, target_accept, _EARLY_DEPTH, jumps),
             prior,
             Forecast(model, 0),
@@ -166,14 +163,22 @@ class Chains:
                     return False
         return True
 
-    def draws(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Points chain after chain; their NLL, if it is known; and whether each transition [chain, draw] diverged."""
+    def draws(self, count: int) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """Points chain after chain; their NLL, if it is known; and how each transition [chain, draw] went."""
         chains, block = join(self.kept)
         inside = np.flatnonzero(block.inside)
         by_chain = inside[np.argsort(chains[inside], kind="stable")]
         firsts = np.cumsum(self._inside_counts()) - self._inside_counts()
         picks = by_chain[firsts[:, None] + self.parting + np.arange(count)]
-        return *self._released(block.points[picks.ravel()]), block.diverged[picks]
+        transitions = dict(zip(FIGURES, np.moveaxis(block.figures[picks], 2, 0), strict=True))
+        transitions |= {
+            "tree_depth": transitions["tree_depth"].astype(int),
+            "n_steps": block.steps[picks].astype(int),
+            "step_size": np.full(picks.shape, self.tuning.step_size),
+            "diverging": block.diverged[picks],
+            "hit_wall": block.hit_wall[picks],
+        }
+        return *self._released(block.points[picks.ravel()]), transitions
 
     def statistics(self) -> dict[str, Any]:
         """Counts over all transitions after the warm-up, dropped ones included."""

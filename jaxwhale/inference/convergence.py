@@ -1,39 +1,12 @@
-"""Tests of convergence. Only this module touches ArviZ, whose interface differs between versions 0.23 and 1."""
-
-import importlib
-import sys
-import threading
-from functools import cache
-from importlib.metadata import version
-from types import SimpleNamespace
-from typing import Any
+"""Tests of convergence."""
 
 import numpy as np
 from scipy.special import fdtri, ndtri
 
+from jaxwhale.inference.arviz_bridge import arviz
+
 MANY_CHAINS, FAMILIES = 32, 16  # so many chains form families: chain i belongs to family i modulo their number
 _CHANCE = 0.001
-_IMPORTING = threading.Lock()
-
-
-@cache
-def _arviz() -> Any:
-    with _IMPORTING:
-        if "arviz" not in sys.modules and version("arviz").startswith("0."):
-            _import_without_the_notice()
-        return importlib.import_module("arviz")
-
-
-def _import_without_the_notice() -> None:
-    """On import, ArviZ 0.23 announces version 1 and notes the date under the user's home. It fails if it cannot, or if
-    two processes do so at once. It skips both only if its preview module lists the parts of version 1."""
-    stand_in: Any = SimpleNamespace(info="arviz_base available, arviz_stats available, arviz_plots available")
-    sys.modules["arviz.preview"] = stand_in
-    try:
-        importlib.import_module("arviz")
-    finally:
-        del sys.modules["arviz.preview"]
-    importlib.import_module("arviz.preview")
 
 
 def ess_and_r_hat(draws: np.ndarray) -> tuple[float, float]:
@@ -44,7 +17,7 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[float, float]:
         if len(draws) >= MANY_CHAINS:
             bulk, tails = (_nested(_normal_scores(one)) for one in (draws, np.abs(draws - np.median(draws))))
             return bulk[0], float(np.fmax(bulk[1], tails[1]))
-        return float(_arviz().ess(draws, method="bulk")), float(_arviz().rhat(draws))
+        return float(arviz().ess(draws, method="bulk")), float(arviz().rhat(draws))
 
 
 def slowest_of(draws: np.ndarray, count: int) -> list[int]:
@@ -83,10 +56,3 @@ def _nested(draws: np.ndarray) -> tuple[float, float]:
     remembers = between * len(draws) / FAMILIES > among_kin * fdtri(FAMILIES - 1, len(draws) - FAMILIES, 1 - _CHANCE)
     squared_error = between / FAMILIES if remembers else means.var(ddof=1) / len(draws)
     return float(min(draws.var() / squared_error, draws.size * np.log10(draws.size))), float(r_hat)
-
-
-def to_arviz(groups: dict[str, dict[str, np.ndarray]], coords: dict[str, Any], dims: dict[str, list[str]]) -> Any:
-    arviz = _arviz()
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, coords=coords, dims=dims)
-    return arviz.from_dict(groups, coords=coords, dims=dims)

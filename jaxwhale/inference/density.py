@@ -61,6 +61,13 @@ class Weights(Job):
         return _VECTOR_WIDTH if small and not self.model.nested else None
 
 
+def log_posterior(model: Assessment, z: Array) -> Array:
+    """Its integral is the evidence."""
+    weighed = Weights(model=model).one(z)
+    possible = (weighed.status == Status.VALID) & jnp.isfinite(weighed.log_prior)
+    return jnp.where(possible, weighed.log_likelihood - weighed.integration + weighed.log_prior, -jnp.inf)
+
+
 @pytree
 class FewWeights(Weights):
     chunk: ClassVar[int] = 256

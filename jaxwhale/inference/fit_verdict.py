@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxwhale.errors import Routine
 from jaxwhale.inference.local_fits import Optimum
 from jaxwhale.inference.maximum_likelihood import SAME_NLL, Estimate
 from jaxwhale.model.assessment import LIMIT_TOLERANCE, Assessment, Status
@@ -39,7 +40,7 @@ def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> t
         return [
             f"{cause} {where}. This is no valid fit. Check the bounds, the fixed values and the units of the catch."
         ], []
-    problems, cautions = [], []
+    problems, cautions = list[str](), list[str]()
     if not optimum.converged:
         problems.append(
             "The fit did not converge. The likelihood may rise right up to a crash; try more starts or tighter bounds."
@@ -55,16 +56,14 @@ def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> t
             "approximation does not suit this model. Sample the posterior instead."
         )
     if model.staging.coupling:
-        cautions.append(
-            f"The {model.effect_count:,} random effects are integrated all at once, which takes time with the cube of "
-            f"their number, because {model.staging.coupling}."
-        )
+        text = f"The {model.effect_count:,} random effects are integrated all at once, which takes time with the cube"
+        cautions.append(Routine(f"{text} of their number, because {model.staging.coupling}."))
     if at_bound:
         cautions.append(f"On a bound: {', '.join(at_bound)}. The other standard errors take this as fixed.")
     if binding := [name for name, margin in description.margins.items() if margin < _BINDING and len(optimum.theta)]:
         cautions.append(f"The estimate rests on a limit ({'; '.join(binding)}). Prefer profiles to standard errors.")
     if failed := sum(not o.converged for o in optima) * (len(optima) > 1):
-        cautions.append(f"{failed} of {len(optima)} starts did not converge.")
+        cautions.append(Routine(f"{failed} of {len(optima)} starts did not converge."))
     if rivals := [o.nll - optimum.nll for o in optima if o.converged and SAME_NLL < o.nll - optimum.nll < _RIVAL]:
         cautions.append(f"Another optimum lies only {min(rivals):.3g} higher in NLL. Standard errors do not show it.")
     elif len(optima) > 3 and sum(o.nll < optimum.nll + SAME_NLL for o in optima) == 1:

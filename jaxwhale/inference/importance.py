@@ -67,6 +67,11 @@ class Draws(NamedTuple):
     def efficiency(self) -> float:
         return effective_size(self.log_weights) / len(self.points)
 
+    def likely(self, count: int, seed: int) -> np.ndarray:
+        """Distinct points of high likelihood, if there are enough: dispersed, but possible."""
+        ranked = np.argsort(-self.log_weights)[: min(self.valid.sum(), 10 * count)]
+        return self.points[np.random.default_rng(seed).choice(ranked, count, replace=len(ranked) < count)]
+
     def counts(self) -> np.ndarray:
         """By status."""
         return np.bincount(self.status[self.status >= 0], minlength=len(Status))

@@ -26,6 +26,7 @@ from jaxwhale.numerics.jobs import Search
 from jaxwhale.numerics.pytree import pytree, select
 
 BLOCK, JUMPS = 100, 4
+FIGURES = ("lp", "energy", "acceptance_rate", "tree_depth")  # of a transition, by ArviZ's names
 
 
 class Tuning(NamedTuple):
@@ -53,6 +54,7 @@ class Block(NamedTuple):
     diverged: np.ndarray
     hit_wall: np.ndarray
     steps: np.ndarray  # 0 in the rows that are not used
+    figures: np.ndarray  # [transition, one of FIGURES]
     gradients: np.ndarray  # [transition, x]; without columns, unless the metric learns from them
 
 
@@ -108,7 +110,8 @@ class Blocks(Search):
         site, log_step, flags = Site(x, x[0], x, no, x[0]), jnp.log(self.tuning.step_size), jnp.zeros(BLOCK, bool)
         walk = _Walk(site, zero - 1, zero, zero, _Averaging(log_step, log_step, x[0]))
         gradients = jnp.zeros((BLOCK, 0 if self.tuning.metric.directions is None else len(x)))
-        block = Block._make((jnp.zeros((BLOCK, len(x))), flags, flags, flags, jnp.zeros(BLOCK, jnp.int16), gradients))
+        steps, figures = jnp.zeros(BLOCK, jnp.int16), jnp.zeros((BLOCK, len(FIGURES)))
+        block = Block._make((jnp.zeros((BLOCK, len(x))), flags, flags, flags, steps, figures, gradients))
         return _Chain(item, jax.random.key_data(key), zero, walk, no, Path.start(site, x, x[0]), block)
 
     def going(self, state: _Chain) -> Array:
@@ -186,6 +189,7 @@ class Blocks(Search):
             path.broken & ~path.at_wall,
             path.at_wall,
             steps,
+            jnp.stack([-site.potential, path.energy, path.accepted / jnp.maximum(path.steps, 1), path.depth]),
             site.gradient[: state.block.gradients.shape[1]],
         )
         entries = zip(state.block, row, strict=True)

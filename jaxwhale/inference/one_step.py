@@ -13,9 +13,12 @@ from jaxwhale.inference.modes import Mode, outcome_of
 from jaxwhale.model.stages import Stages
 from jaxwhale.numerics.pytree import select
 from jaxwhale.numerics.riccati import product
+from jaxwhale.observations.base import Observation, fixed_uniforms
+from jaxwhale.observations.distributions import NegativeBinomial
 from jaxwhale.observations.noise import LogNormal
 
 _DIFFERENCE = 1e-6  # the residuals of counts have no derivatives to take
+_NEARLY_POISSON = 1e4
 
 
 def one_step_residuals(stages: Stages, mode: Mode) -> tuple[Array, ...]:
@@ -24,7 +27,7 @@ def one_step_residuals(stages: Stages, mode: Mode) -> tuple[Array, ...]:
     if not observations:
         return ()
     years, used = (jnp.concatenate([getattr(o, key) for o in observations]) for key in ("years", "used"))
-    residuals, slopes = _linearised(stages, mode, stages.stage_of(years))
+    residuals, slopes, centres = _linearised(stages, mode, stages.stage_of(years))
     innovations, transitions = mode.point.u[:, size:], mode.bends.transitions
     new = np.diag(np.arange(size + controls) >= size).astype(float)
 
@@ -39,16 +42,28 @@ def one_step_residuals(stages: Stages, mode: Mode) -> tuple[Array, ...]:
         link = product(spread, slopes[row][:, None])
         miss, variance = residuals[row] + (slopes[row] * mean[:, 0]).sum(), 1 + (slopes[row] * link[:, 0]).sum()
         informed = mean - link * (miss / variance), spread - link * link.mT / variance
-        return select(event < count, begun, select(used[row] > 0, informed, belief)), miss * lax.rsqrt(variance)
+        return select(event < count, begun, select(used[row] > 0, informed, belief)), jnp.stack([miss, variance])
 
     events = jnp.argsort(jnp.concatenate([stages.model.first_year + jnp.arange(count), years]), stable=True)
     found = lax.scan(handle, (jnp.zeros((size + controls, 1)), jnp.zeros_like(new)), events)[1]
-    by_row = jnp.zeros(len(events)).at[events].set(found)[count:]
-    return tuple(jnp.split(by_row, np.cumsum([len(o.years) for o in observations])[:-1]))
+    by_row = jnp.zeros_like(found).at[events].set(found)[count:]
+    parts = jnp.split(by_row, np.cumsum([len(o.years) for o in observations])[:-1])
+    return tuple(
+        _of_counts(o, centre, *part.T) if o.counts else part[:, 0] * lax.rsqrt(part[:, 1])
+        for o, centre, part in zip(observations, centres, parts, strict=True)
+    )
 
 
-def _linearised(stages: Stages, mode: Mode, stage_of_row: Array) -> tuple[Array, Array]:
-    """Each row's residual given the states, and its slopes in the u of its stage."""
+def _of_counts(observation: Observation, centre: Array, miss: Array, variance: Array) -> Array:
+    """Quantile residuals. A Poisson count whose mean is uncertain is about negative binomial."""
+    count, mean = observation.sharpness * observation.observed, observation.sharpness * centre
+    foreseen = mean * jnp.exp((count - mean) / mean - miss / jnp.sqrt(mean))
+    size = jnp.minimum(mean / jnp.maximum(variance - 1, 1e-300), _NEARLY_POISSON)
+    return NegativeBinomial(foreseen, size, jnp.asarray(fixed_uniforms(observation.name, len(count)))).residual(count)
+
+
+def _linearised(stages: Stages, mode: Mode, stage_of_row: Array) -> tuple[Array, Array, list[Array]]:
+    """Each row's residual given the states, its slopes in the u of its stage, and each observation's predictions."""
     u, held = mode.point.u, stages.held(mode.point.log_qs)
     steps, axes = _DIFFERENCE * (1 + jnp.abs(u)), np.eye(u.shape[1])
 
@@ -65,4 +80,5 @@ def _linearised(stages: Stages, mode: Mode, stage_of_row: Array) -> tuple[Array,
             for o, (residuals, centres) in zip(stages.model.observations, parts, strict=True)
         ]
     )
-    return rows[0], (rows[1 : len(axes) + 1] - rows[len(axes) + 1 :]).T / (2 * steps[stage_of_row])
+    slopes = (rows[1 : len(axes) + 1] - rows[len(axes) + 1 :]).T / (2 * steps[stage_of_row])
+    return rows[0], slopes, [centres[0] for _, centres in parts]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxwhale.errors import Routine
 from jaxwhale.inference import importance
 from jaxwhale.inference.chains import Chains
 from jaxwhale.inference.conditional import has_funnel
@@ -46,6 +47,7 @@ class Drawn(NamedTuple):
     statistics: dict[str, Any]
     problems: list[str]
     cautions: list[str]
+    transitions: dict[str, np.ndarray]  # of NUTS, [chain, draw]
 
 
 def usual_effort(method: str) -> Effort:
@@ -101,7 +103,8 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
             chains.forecast.expect(2 * length * effort.chains)
             halvings += 1
             continue
-        points, nll, diverged = chains.draws(length)
+        points, nll, transitions = chains.draws(length)
+        diverged = transitions.pop("diverging")
         thetas, effects = split_draws(model, points)
         description = describe_draws_briefly(model, thetas, effects, seed)
         mixing = {name: ess_and_r_hat(draws.reshape(diverged.shape)) for name, draws in description.quantities.items()}
@@ -137,17 +140,17 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
         text = f"{divergences} of {statistics['transitions']:,} transitions diverged."
         (problems if many else cautions).append(f"{text} Raise target_accept, or compare with SIR." if many else text)
     if hits := statistics["wall_hits"]:
-        cautions.append(
-            f"{hits} of {statistics['transitions']:,} paths hit a wall (a crash or a limit). They are not divergences."
-        )
+        text = f"{hits} of {statistics['transitions']:,} paths hit a wall (a crash or a limit)."
+        cautions.append(Routine(f"{text} They are not divergences."))
     if effort.chains < MANY_CHAINS and jax.default_backend() != "cpu":
-        cautions.append(f"{effort.chains} chains leave this device nearly idle. Hundreds are faster: set chains.")
+        cautions.append(
+            Routine(f"{effort.chains} chains leave this device nearly idle. Hundreds are faster: set chains.")
+        )
     if client is not None:
-        cautions.append("NUTS ran on this machine: only SIR is spread over a cluster.")
+        cautions.append(Routine("NUTS ran on this machine: only SIR is spread over a cluster."))
     statistics |= _prior_counts(pilot.counts(), "prior_")
-    return Drawn(
-        thetas, effects, description, diverged, mixing, statistics, problems, cautions + _prior_cautions(pilot)
-    )
+    cautions += _prior_cautions(pilot)
+    return Drawn(thetas, effects, description, diverged, mixing, statistics, problems, cautions, transitions)
 
 
 def _judged(
@@ -198,9 +201,8 @@ def by_sir(model: Assessment, pilot: importance.Draws, effort: Effort, seed: int
     # Resampling adds its own noise to that of the weights.
     mixing = dict.fromkeys(description.quantities, (1 / (1 / tally.ess + 1 / effort.draws), np.nan))
     no_divergence = np.zeros((1, effort.draws), bool)
-    return Drawn(
-        thetas, effects, description, no_divergence, mixing, statistics, problems, cautions + _prior_cautions(pilot)
-    )
+    cautions += _prior_cautions(pilot)
+    return Drawn(thetas, effects, description, no_divergence, mixing, statistics, problems, cautions, {})
 
 
 def _judge_ess(ess: float, effort: Effort, detail: str) -> tuple[list[str], list[str]]:
@@ -227,4 +229,5 @@ def _prior_cautions(pilot: importance.Draws) -> list[str]:
         Status.NOT_FINITE: "give no finite likelihood",
     }
     parts = [f"{counts[status]:,} {cause}" for status, cause in causes.items() if counts[status]]
-    return [f"Of {counts.sum():,} prior draws, {', '.join(parts)}. Such draws have no weight."] if parts else []
+    text = f"Of {counts.sum():,} prior draws, {', '.join(parts)}. Such draws have no weight."
+    return [Routine(text)] if parts else []

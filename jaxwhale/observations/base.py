@@ -11,9 +11,14 @@ from jaxwhale.dynamics.trajectory import Trajectory
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.scope import Scope
 from jaxwhale.numerics.values import Setting, Values
-from jaxwhale.observations.noise import Noise
+from jaxwhale.observations.noise import LogNormal, Noise, Normal, log_density_given_the_rest
 
 LEAST_FOR_SIGMA = 3  # rows
+
+
+def fixed_uniforms(name: str, count: int) -> np.ndarray:
+    """For the quantile residuals of an observation's counts. They are the same in every run."""
+    return np.random.default_rng(list(name.encode())).random(count)
 
 
 @pytree
@@ -103,6 +108,13 @@ class Observation:
 
     def constant(self, trajectory: Trajectory, values: Values) -> Array:
         return self.weight * self.total(self.noise(trajectory, values).constant(self.observed))
+
+    def log_densities(self, trajectory: Trajectory, values: Values) -> Array:
+        """Of each row given the others, with its weight. Independent rows add up to −(nll + constant)."""
+        noise = self.noise(trajectory, values)
+        if self.spread_weight is None and isinstance(noise, LogNormal | Normal):
+            return log_density_given_the_rest(noise.sharpened(self.weight), self.observed)
+        return self.weight * log_density_given_the_rest(noise, self.observed)
 
     def integration(self, trajectory: Trajectory, values: Values) -> Array:
         """What `nll` gains when the closed forms are integrated out, under flat priors on their logarithms.

@@ -15,13 +15,13 @@ _RAREST = 1e-15
 _NEAR_ONE = 1 - 2e-16
 
 
-def _normal_quantile(chance: Array) -> Array:
+def normal_quantile(chance: Array) -> Array:
     return ndtri(jnp.clip(chance, _RAREST, 1 - _RAREST))
 
 
 def _of_count(at_most: Any, count: Array, luck: Array) -> Array:
     below = jnp.where(count >= 1, at_most(jnp.maximum(count - 1, 0)), 0.0)
-    return _normal_quantile(below + luck * (at_most(count) - below))
+    return normal_quantile(below + luck * (at_most(count) - below))
 
 
 def _binomial_residual(count: Array, trials: Array, chance: Array, luck: Array) -> Array:
@@ -182,7 +182,7 @@ class Beta(_Shaped, _Plain):
         return gammaln(a) + gammaln(b) - gammaln(a + b) - (a - 1) * jnp.log(observed) - (b - 1) * jnp.log1p(-observed)
 
     def residual(self, observed: Array) -> Array:
-        return _normal_quantile(betainc(*lax.stop_gradient(self._shapes), observed))
+        return normal_quantile(betainc(*lax.stop_gradient(self._shapes), observed))
 
     def sample(self, key: Array) -> Array:
         return jnp.clip(jax.random.beta(key, *self._shapes), 1e-300, _NEAR_ONE)
@@ -198,7 +198,7 @@ class Gamma(_Shaped, _Plain):
         return scaled - self.shape * jnp.log(scaled) + gammaln(self.shape) + jnp.log(observed)
 
     def residual(self, observed: Array) -> Array:
-        return _normal_quantile(gammainc(*lax.stop_gradient((self.shape, self.shape * observed / self.centre))))
+        return normal_quantile(gammainc(*lax.stop_gradient((self.shape, self.shape * observed / self.centre))))
 
     def sample(self, key: Array) -> Array:
         return jnp.maximum(jax.random.gamma(key, self.shape) * self.centre / self.shape, 1e-300)

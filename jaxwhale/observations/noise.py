@@ -56,6 +56,11 @@ class Correlation(NamedTuple):
     def coloured(self, errors: Array) -> Array:
         return (self.colour * errors[self.partners]).sum(1)
 
+    def precision(self, errors: Array) -> tuple[Array, Array]:
+        """The inverse of the correlations times `errors`, and its diagonal."""
+        none = jnp.zeros_like(errors).at[self.partners]
+        return none.add(self.whiten * self.whitened(errors)[:, None]), none.add(self.whiten**2)
+
     @property
     def log_pivots(self) -> tuple[Array | float, Array | float]:
         """Each row's share of half the log determinant: what parameters can change, and what they cannot."""
@@ -72,6 +77,10 @@ class BetweenYears(NamedTuple):
 
     def coloured(self, errors: Array) -> Array:
         return (self.factor * errors[None, :]).sum(1)
+
+    def precision(self, errors: Array) -> tuple[Array, Array]:
+        inverse = self.whitened(jnp.eye(len(errors)))
+        return (inverse * self.whitened(errors)[:, None]).sum(0), (inverse**2).sum(0)
 
     @property
     def log_pivots(self) -> tuple[Array | float, Array | float]:
@@ -192,3 +201,14 @@ class Normal(NamedTuple):
 
     def spread_term(self, observed: Array) -> Array:
         return 0.5 * jnp.log(self.variance) + (self.correlation.log_pivots[0] if self.correlation else 0.0)
+
+
+def log_density_given_the_rest(noise: Noise, observed: Array) -> Array:
+    """Of each row, with its constants. For correlated rows see Bürkner, Gabry and Vehtari (2021)."""
+    if not isinstance(noise, LogNormal | Normal) or noise.correlation is None:
+        return -noise.nll(observed) - noise.constant(observed)
+    logged = isinstance(noise, LogNormal)
+    miss = jnp.log(observed) - noise.log_median if isinstance(noise, LogNormal) else observed - noise.centre
+    pull, precision = noise.correlation.precision(miss / jnp.sqrt(noise.variance))
+    density = -0.5 * (pull**2 / precision + jnp.log(noise.variance / precision)) - _HALF_LOG_TWO_PI
+    return density - jnp.log(observed) if logged else density

@@ -14,6 +14,22 @@ def series_title(observation: object, series: object) -> str:
     return str(observation) if observation == series else f"{observation}: {series}"
 
 
+def as_read(data: pd.DataFrame) -> Figure:
+    groups = data.groupby(["table", "series"], sort=False)
+    titles = [
+        str(table) if series in ("all", str(table).partition(".")[2]) else f"{table}: {series}"
+        for (table, series), _ in groups
+    ]
+    figure, axes = panels(titles, "Year", "Value, as it was read", years=True)
+    for ax, ((table, _), rows) in zip(axes, groups, strict=False):
+        if str(table).startswith("catches."):
+            ax.stairs(rows["value"], np.append(rows["year"], rows["year"].max() + 1) - 0.5, fill=True, color=BLUE)
+        else:
+            ax.plot(rows["year"], rows["value"], "o", color=INK, clip_on=False)
+        ax.set_ylim(bottom=min(0, rows["value"].min()))
+    return figure
+
+
 def fits(curves: pd.DataFrame, level: float | None = None) -> Figure:
     groups, measures = curves.groupby(SERIES, sort=False), curves["measure"].unique()
     shared = measures[0] if len(measures) == 1 else ""

@@ -10,8 +10,10 @@ from jaxwhale.plots.style import BLUE, ORANGE, PALETTE, legend, panels
 _TRACE_POINTS = 400
 
 
-def prior_and_posterior(posterior: dict[str, np.ndarray], prior: dict[str, np.ndarray]) -> Figure:
-    figure, axes = panels(list(posterior), "Value", "Probability density")
+def prior_and_posterior(
+    posterior: dict[str, np.ndarray], prior: dict[str, np.ndarray], labels: dict[str, str]
+) -> Figure:
+    figure, axes = panels([labels.get(name, name) for name in posterior], "Value", "Probability density")
     for ax, (name, draws) in zip(axes, posterior.items(), strict=False):
         before = prior[name]
         low, high = np.nanquantile(draws, [0.002, 0.998])
@@ -35,10 +37,14 @@ def prior_and_posterior(posterior: dict[str, np.ndarray], prior: dict[str, np.nd
     return legend(figure)
 
 
-def chains(draws: dict[str, np.ndarray]) -> Figure:
+def chains(draws: dict[str, np.ndarray], labels: dict[str, str]) -> Figure:
     """Many short chains are strung together by family, since those are what must agree."""
     many = len(next(iter(draws.values()), ())) >= MANY_CHAINS
-    figure, axes = panels(list(draws), f"Draw (one colour for each {'family of chains' if many else 'chain'})", "Value")
+    figure, axes = panels(
+        [labels.get(name, name) for name in draws],
+        f"Draw (one colour for each {'family of chains' if many else 'chain'})",
+        "Value",
+    )
     for ax, values in zip(axes, draws.values(), strict=False):
         if many:
             values = np.array([values[i::FAMILIES][: len(values) // FAMILIES].ravel() for i in range(FAMILIES)])

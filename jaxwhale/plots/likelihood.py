@@ -11,9 +11,9 @@ from jaxwhale.plots.style import BLUE, DASHES, GREY, INK, ORANGE, PALETTE, RED, 
 _HIGHEST_DEVIANCE = 14
 
 
-def profiles(curves: dict[str, pd.DataFrame], level: float) -> Figure:
+def profiles(curves: dict[str, pd.DataFrame], level: float, labels: dict[str, str]) -> Figure:
     threshold = float(ndtri((1 + level) / 2)) ** 2 / 2
-    names = list(curves)
+    names = [labels.get(name, name) for name in curves]
     figure, axes = panels(
         names if len(names) > 1 else [""],
         "Value" if len(names) > 1 else names[0],

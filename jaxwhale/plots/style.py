@@ -86,13 +86,15 @@ def tick(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{round(value, 12) + 0:.5g}"
 
 
-def legend(figure: Figure) -> Figure:
+def legend(figure: Figure, columns: int = 4) -> Figure:
     """One legend above all panels."""
     entries = {
         label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=min(len(entries), 4))
+        figure.legend(
+            list(entries.values()), list(entries), loc="outside upper center", ncols=min(len(entries), columns)
+        )
     return figure
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from jaxwhale.plots.style import BLUE, DASHES, GREY, INK, ORANGE, PALETTE, legend, panels, percent, tick
 
@@ -28,11 +29,11 @@ def _year_label(level: float | None, errors: bool = False) -> str:
     return "Year" if level is None else f"Year (lines are medians, bands {percent(level)} intervals)"
 
 
-def _with_bands(table: pd.DataFrame, positive: bool) -> pd.DataFrame:
+def with_bands(table: pd.DataFrame, positive: bool, level: float = 0.95) -> pd.DataFrame:
     """From a fit's standard errors: symmetric, or so on the log scale."""
     if "standard_error" not in table:
         return table
-    centre, width = table["estimate"], 1.96 * table["standard_error"]
+    centre, width = table["estimate"], ndtri((1 + level) / 2) * table["standard_error"]
     if not positive:
         return table.assign(lower=centre - width, upper=centre + width)
     factor = np.exp((width / centre).where(width < _WIDEST_BAND * centre))
@@ -40,7 +41,7 @@ def _with_bands(table: pd.DataFrame, positive: bool) -> pd.DataFrame:
 
 
 def abundance(table: pd.DataFrame, unit: str, level: float | None = None) -> Figure:
-    table = _with_bands(table, positive=True)
+    table = with_bands(table, positive=True)
     components = list(table["component"].unique())
     if "1+" in components and components[0] != "total":
         components.remove("total")  # it would hide 1+
@@ -56,7 +57,7 @@ def abundance(table: pd.DataFrame, unit: str, level: float | None = None) -> Fig
 
 
 def yearly(table: pd.DataFrame, level: float | None = None) -> Figure:
-    table = _with_bands(table, positive=False)
+    table = with_bands(table, positive=False)
     several = table["area"].nunique() > 1
     figure, axes = panels(
         list(table["name"].unique()), _year_label(level, "standard_error" in table), "Value", years=True
@@ -81,11 +82,16 @@ def catches(table: pd.DataFrame, unit: str) -> Figure:
     return legend(figure)
 
 
-def projection(history: pd.DataFrame, future: pd.DataFrame, unit: str, level: float) -> Figure:
-    labels = future["catch"].unique().tolist()
+def catches_to_show(catches: pd.Series, most: int) -> list[float | str]:
+    """Amounts from the least to the greatest, and every catch that has a name."""
+    labels = catches.unique().tolist()
     amounts = sorted(label for label in labels if not isinstance(label, str))
-    picks = np.unique(np.linspace(0, len(amounts) - 1, _MOST_CATCHES).round().astype(int)) if amounts else ()
-    shown = [*(amounts[i] for i in picks), *(label for label in labels if isinstance(label, str))]
+    picks = np.unique(np.linspace(0, len(amounts) - 1, most).round().astype(int)) if amounts else ()
+    return [*(amounts[i] for i in picks), *(label for label in labels if isinstance(label, str))]
+
+
+def projection(history: pd.DataFrame, future: pd.DataFrame, unit: str, level: float) -> Figure:
+    shown = catches_to_show(future["catch"], _MOST_CATCHES)
     component = "".join(history["component"].unique()).replace("_", " ").capitalize()
     figure, axes = panels(_area_titles(future), _year_label(level), f"{component} abundance ({unit})", years=True)
     for ax, (name, area) in zip(axes, future.groupby("area", sort=False), strict=False):
@@ -98,8 +104,8 @@ def projection(history: pd.DataFrame, future: pd.DataFrame, unit: str, level: fl
     return legend(figure)
 
 
-def objectives(probabilities: dict[str, dict[float | str, float]], unit: str) -> Figure:
-    figure, axes = panels(list(probabilities), f"Catch ({unit} a year)", "Probability")
+def objectives(probabilities: dict[str, dict[float | str, float]], unit: str, labels: dict[str, str]) -> Figure:
+    figure, axes = panels([labels.get(name, name) for name in probabilities], f"Catch ({unit} a year)", "Probability")
     for ax, by_catch in zip(axes, probabilities.values(), strict=False):
         if any(isinstance(catch, str) for catch in by_catch):
             ax.bar([c if isinstance(c, str) else tick(c) for c in by_catch], list(by_catch.values()), color=BLUE)

@@ -1,50 +1,23 @@
 """What the report shows of each scenario, as blocks for the template."""
 
-import base64
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from jaxwhale.api.model import scenario_of
 from jaxwhale.api.result import Result, display_of, plots_of
-from jaxwhale.io.export import readable
+from jaxwhale.api.trial import trial_in_words
 from jaxwhale.plots import likelihood
-from jaxwhale.plots.style import drawing, percent, render, stamp
+from jaxwhale.plots.style import drawing, percent, stamp
 from jaxwhale.report import tables
+from jaxwhale.report.blocks import Block, figure, table
+from jaxwhale.report.statements import source_of, status_table
 from jaxwhale.report.steps import Outcome
+from jaxwhale.report.wording import Words
 
+_QUANTILES = "Residuals against the normal distribution. Counts have quantile residuals, so all should follow the line."
 _YEARLY = "What else changes with the year: random effects, in standard deviations, and formulas."
-
-
-class Block(NamedTuple):
-    kind: str  # heading, text, verdict, table or figure
-    caption: str
-    body: Any = None
-    trusted: bool = True
-
-
-def table(caption: str, frame: pd.DataFrame, trusted: bool = True) -> Block:
-    frame = frame.reset_index(drop=frame.index.names == [None])
-    prose = [
-        frame[name].map(lambda cell, first=i == 0: isinstance(cell, str) and (first or not cell[:1].isdigit())).all()
-        for i, name in enumerate(frame)
-    ]
-    body = {
-        "columns": [str(name).replace("published_", "published ").replace("_%", " %") for name in frame],
-        "rows": [[readable(cell) for cell in row] for row in frame.itertuples(index=False)],
-        "classes": [
-            "prose" if name == "finding" else "label" if text else "" for name, text in zip(frame, prose, strict=True)
-        ],
-    }
-    return Block("table", caption, body, trusted)
-
-
-def figure(caption: str, drawn: Figure) -> Block:
-    body = {"svg": base64.b64encode(render(drawn, "svg")).decode(), "wide": len(drawn.axes) > 1}
-    return Block("figure", caption, body)
 
 
 def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool) -> list[Block]:
@@ -55,6 +28,10 @@ def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool)
 
     blocks = [Block("text", text) for text in (scenario_of(outcome.model).settings.description,) if text]
     main: Result | None = outcome.fit or outcome.posterior
+    if (status := outcome.status) is not None and status["area"].nunique() > 1 and outcome.main is not None:
+        caption = f"The stock in {status['year'].iloc[0]}, with {percent(status['level'].iloc[0])} intervals."
+        by_area = table(f"{caption} {source_of(status)}", status_table(status, "area"), outcome.main.trusted)
+        blocks += [Block("heading", "By area"), by_area]
     if main is not None and (in_full or outcome.posterior):
         blocks += [Block("heading", "Catches"), figure("Catches, as the model takes them.", main.plot("catches"))]
     blocks += _fit(outcome, theirs("fit"), theirs("profile"), in_full)
@@ -74,16 +51,12 @@ def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_
     if not np.isfinite(fit.nll):
         yield Block("verdict", fit.problems[0])
         return
-    yield table(
-        "Estimates, with delta-method standard errors.",
-        tables.beside(display_of(fit).table, "estimate", published),
-        fit.trusted,
-    )
+    yield table("Estimates, with delta-method standard errors.", tables.estimates(fit, published), fit.trusted)
     yield table("Negative log-likelihood by data set.", tables.likelihood(fit, published), fit.trusted)
     if outcome.posterior is None and len(fit.fitted):
         yield figure("Fits to the data.", fit.plot("fits"))
         if in_full or outcome.bounds:
-            yield figure("Standardised residuals against the normal distribution.", fit.plot("qq"))
+            yield figure(_QUANTILES, fit.plot("qq"))
     if outcome.posterior is None and in_full:
         yield figure("Abundance at the estimate.", fit.plot("abundance"))
     if outcome.posterior is None and len(fit.yearly):
@@ -91,9 +64,12 @@ def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_
     if made := outcome.profiles:
         trusted = all(profile.trusted for profile in made)
         yield Block("heading", "Profiles")
-        yield table("Likelihood-ratio intervals.", tables.profiles(made, intervals), trusted)
+        yield table(
+            f"Likelihood-ratio intervals of {percent(made[0].level)}.", tables.profiles(made, intervals), trusted
+        )
         with drawing():
-            curves = likelihood.profiles({profile.name: profile.curve for profile in made}, made[0].level)
+            titles = scenario_of(fit.model).settings.labels
+            curves = likelihood.profiles({profile.name: profile.curve for profile in made}, made[0].level, titles)
             stamp(curves, ["synthetic data"] * fit.provenance["synthetic"] + ["not to be trusted"] * (not trusted))
         yield figure("Likelihood profiles, split by data set.", curves)
 
@@ -102,9 +78,8 @@ def _posterior(outcome: Outcome, published: pd.DataFrame, published_statistics: 
     if (posterior := outcome.posterior) is None:
         return
     yield Block("heading", "Posterior")
-    caption = f"Medians and {percent(posterior.level)} intervals, by {posterior.method.upper()}."
-    summary = display_of(posterior).table.assign(ess=lambda table: table["ess"].round())
-    yield table(caption, tables.beside(summary, "median", published), posterior.trusted)
+    caption = f"Medians, {percent(posterior.level)} intervals and means, by {posterior.method.upper()}."
+    yield table(caption, tables.posterior_summary(posterior, published), posterior.trusted)
     yield figure(
         "The posterior against the realised prior: the draws that neither crash nor break a limit.",
         posterior.plot("priors"),
@@ -119,9 +94,12 @@ def _posterior(outcome: Outcome, published: pd.DataFrame, published_statistics: 
             "NUTS against SIR.",
             tables.agreement(outcome.nuts, outcome.sir),
             outcome.nuts.trusted and outcome.sir.trusted,
+            digits=3,
         )
     if outcome.nuts:
-        yield table("NUTS (counts of zero are left out).", tables.statistics(outcome.nuts, published_statistics[:0]))
+        yield table(
+            "NUTS (counts of zero are left out).", tables.statistics(outcome.nuts, published_statistics[:0]), digits=2
+        )
     if outcome.sir:
         yield table("SIR (counts of zero are left out).", tables.statistics(outcome.sir, published_statistics))
 
@@ -132,13 +110,14 @@ def _projection(outcome: Outcome, published: pd.DataFrame) -> Iterator[Block]:
     yield Block("heading", "Projections")
     if projection.probabilities:
         brackets = " Published figures are in brackets." * bool(len(published))
-        caption = f"Decision table: the probability of each statement under each yearly catch.{brackets}"
-        yield table(caption, tables.decisions(projection, published), projection.trusted)
+        caption = f"Decision table: the chance of each statement under each yearly catch.{brackets}"
+        chances, words = tables.chances_of(projection), Words(outcome.model)
+        yield tables.decisions(caption, chances, words, projection.trusted, published)
     if len(projection.schedules):
         by_year = projection.schedules.pivot(index="year", columns="catch", values="landed")
         yield table("The catches that have a name, by year.", by_year)
     yield figure("Abundance under future catches.", projection.plot("abundance"))
-    caption = f"Medians and {percent(projection.level)} intervals at the end of the projection."
+    caption = f"Medians, {percent(projection.level)} intervals and means at the end of the projection."
     yield table(caption, tables.projected(projection, published), projection.trusted)
 
 
@@ -146,7 +125,7 @@ def _limit(outcome: Outcome) -> Iterator[Block]:
     if (limit := outcome.limit) is None:
         return
     yield Block("heading", "Catch limits")
-    yield table(f"Each rule's limit a year, from {limit.year}.", display_of(limit).table)
+    yield table(f"Each rule's limit a year, from {limit.year}.", tables.limits(limit))
     yield table("How each limit came about.", limit.steps)
     yield table("The surveys that the rules were told.", limit.surveys)
     if "percentiles" in plots_of(limit):
@@ -157,7 +136,7 @@ def _trial(outcome: Outcome, in_full: bool) -> Iterator[Block]:
     if (trial := outcome.trial) is None:
         return
     yield Block("heading", "Trial of the rules")
-    yield Block("text", trial.notes[-2])
+    yield Block("text", trial_in_words(outcome.model))
     caption = f"Statistics of {trial.replicates:,} replicates to {trial.years[1]}, with their Monte Carlo errors."
     yield table(caption, tables.performance(trial), trial.trusted)
     if in_full:
@@ -172,13 +151,16 @@ def _bounds(outcome: Outcome) -> Iterator[Block]:
     yield Block("heading", "Lower bounds")
     yield table(
         f"Bounds from {bounds.replicates:,} replicates a grid point, with 95% Monte Carlo intervals.",
-        display_of(bounds).table,
+        tables.bounds(bounds),
         bounds.trusted,
     )
     yield figure("The observed deviance against quantiles of the simulated one.", bounds.plot("deviance"))
     yield figure("Simulated deviances near the 5% bound.", bounds.plot("histogram"))
     yield table(
-        "The grid, with the replicates that failed, were retried or were impossible.", bounds.grid, bounds.trusted
+        "The grid, with the replicates that failed, were retried or were impossible.",
+        bounds.grid,
+        bounds.trusted,
+        digits=3,
     )
 
 
@@ -195,7 +177,7 @@ def _diagnosis(outcome: Outcome) -> Iterator[Block]:
         ("Self-test: fits to data simulated from the estimate.", diagnosis.self_test, "self-test"),
     ):
         if len(frame):
-            yield table(caption, frame)
+            yield table(caption, frame, digits=3)
         if kind in plots_of(diagnosis):
             yield figure(caption.split(":")[0].rstrip(".") + ".", diagnosis.plot(kind))
     yield Block("verdict", diagnosis.verdict)

@@ -5,24 +5,29 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxwhale.api.bounds import Bounds, bounded_name, bounds_quietly, dispersion_value
+import numpy as np
+import pandas as pd
+
+from jaxwhale.api.bounds import Bounds, bounded_name, bounds_quietly
 from jaxwhale.api.compare import EVIDENCE_ESS
+from jaxwhale.api.comparison_parts import loo_of
 from jaxwhale.api.diagnose import Diagnosis, diagnose_quietly
 from jaxwhale.api.fit import Fit, fit_quietly
-from jaxwhale.api.limit import CatchLimit, checked_year, limit_quietly
+from jaxwhale.api.limit import CatchLimit, limit_quietly
 from jaxwhale.api.model import Model, scenario_of
+from jaxwhale.api.plan import planned_steps
 from jaxwhale.api.profile import Profile, profile_quietly
 from jaxwhale.api.project import Projection, checked_catches, project_quietly
-from jaxwhale.api.result import Result
-from jaxwhale.api.ruling import catches_told
-from jaxwhale.api.sample import Posterior, check_priors, sample_quietly
-from jaxwhale.api.trial import Trial, design_of, trial_quietly, world_of
-from jaxwhale.errors import InputError
+from jaxwhale.api.sample import Posterior, sample_quietly
+from jaxwhale.api.status import status_of_fit, status_of_posterior
+from jaxwhale.api.trial import Trial, trial_quietly, world_of
+from jaxwhale.inference.loo import Loo
 from jaxwhale.inference.sampling import usual_effort
+from jaxwhale.limits import checked_percentiles
 from jaxwhale.numerics.compiling import release_compiler_memory
 from jaxwhale.report.failures import noting_failure
 
-Made = TypeVar("Made", bound=Result)
+Made = TypeVar("Made")
 _CHUNK = 250
 
 
@@ -40,6 +45,8 @@ class Outcome:
     diagnosis: Diagnosis | None = None
     limit: CatchLimit | None = None
     trial: Trial | None = None
+    status: pd.DataFrame | None = None  # of the stock, by the main result
+    loo: Loo | str = ""  # or why there is none
     failures: list[str] = field(default_factory=list)  # of steps that have no result at all
 
     @property
@@ -47,6 +54,11 @@ class Outcome:
         """NUTS, unless only SIR can be trusted."""
         made = [one for one in (self.nuts, self.sir) if one is not None]
         return next((one for one in made if one.trusted), made[0] if made else None)
+
+    @property
+    def main(self) -> Posterior | Fit | None:
+        """What the state of the stock is taken from."""
+        return self.posterior or (self.fit if self.fit is not None and np.isfinite(self.fit.nll) else None)
 
     @property
     def results(self) -> dict[str, Any]:
@@ -63,39 +75,9 @@ class Outcome:
         return {step: result for step, result in named.items() if result is not None}
 
 
-def planned_steps(model: Model) -> set[str]:
-    """The listed steps with those that they build on. Refuses now what would be refused after minutes of work."""
-    settings = scenario_of(model).settings
-    steps: set[str] = set(settings.run.steps)
-    if "steps" not in settings.run.model_fields_set and settings.rules:
-        steps |= {"limit", "trial"} if settings.trial else {"limit"}
-    if "limit" in steps:
-        catches_told(model, checked_year(model, None))
-    if "trial" in steps:
-        catches_told(model, design_of(model).horizon.first_year)
-    if not model.free:
-        of_rules = steps & {"limit", "trial"}
-        return of_rules if of_rules and "fit" not in steps else {"fit", *of_rules}
-    if settings.run.profile or steps & {"bounds", "diagnose"}:
-        steps.add("fit")
-    if "project" in steps:
-        checked_catches(model, None)
-    if steps & {"project", "trial"}:
-        steps |= set() if "sir" in steps else {"sample"}
-    if steps & {"sample", "sir"}:
-        check_priors(model)
-    if "bounds" in steps and settings.bounds.parameter not in scenario_of(model).recipe.fix:
-        if settings.run.posterior_mode:
-            source = scenario_of(model).recipe.source
-            raise InputError(f"{source}, run: bootstrap bounds test the likelihood alone, so not with posterior_mode.")
-        dispersion_value(model, bounded_name(model, None))
-        return steps
-    return steps - {"bounds"}
-
-
-def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
+def run_scenario(model: Model, seed: int, checkpoint: Path | None, with_loo: bool) -> Outcome:
     settings, steps, outcome = scenario_of(model).settings, planned_steps(model), Outcome(model)
-    level = settings.run.level
+    level, percentiles = settings.run.level, checked_percentiles(settings.run.percentiles)
 
     def attempt(name: str, step: Callable[..., Made], *arguments: Any, **options: Any) -> Made | None:
         made = None
@@ -110,10 +92,12 @@ def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
         names = [name for name in settings.run.profile if name in scenario_of(model).names and model.free]
         outcome.profiles = [made for name in names if (made := attempt("profile", profile_quietly, fit, name, level))]
     if "sample" in steps:
-        outcome.nuts = attempt("sample", sample_quietly, model, "nuts", seed, level, usual_effort("nuts"))
+        outcome.nuts = attempt(
+            "sample", sample_quietly, model, "nuts", seed, level, usual_effort("nuts"), None, percentiles
+        )
     if "sir" in steps:
         effort = usual_effort("sir")._replace(min_ess=EVIDENCE_ESS)
-        outcome.sir = attempt("sir", sample_quietly, model, "sir", seed, level, effort)
+        outcome.sir = attempt("sir", sample_quietly, model, "sir", seed, level, effort, None, percentiles)
     if "project" in steps and outcome.posterior is not None:
         outcome.projection = attempt("project", project_quietly, outcome.posterior, checked_catches(model, None), seed)
     if "bounds" in steps and fit is not None:
@@ -127,4 +111,10 @@ def run_scenario(model: Model, seed: int, checkpoint: Path | None) -> Outcome:
         outcome.trial = attempt(
             "trial", lambda: trial_quietly(world_of(truth, None, seed, "trial"), None, seed, checkpoint)
         )
+    if isinstance(main := outcome.main, Posterior):
+        outcome.status = attempt("status", status_of_posterior, main)
+    elif main is not None:
+        outcome.status = attempt("status", status_of_fit, main, level, outcome.profiles, outcome.bounds)
+    if with_loo and settings.run.compare:
+        outcome.loo = attempt("leave-one-out", loo_of, outcome.posterior, seed) or ""
     return outcome

@@ -1,22 +1,23 @@
-"""The report's tables, with the published figures beside ours."""
-
-from typing import Any
+"""A scenario's tables, with the published figures beside ours."""
 
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api.compare import Comparison
+from jaxwhale.api.bounds import Bounds
 from jaxwhale.api.fit import Fit
-from jaxwhale.api.model import scenario_of
+from jaxwhale.api.limit import CatchLimit
 from jaxwhale.api.profile import Profile
-from jaxwhale.api.project import Projection
+from jaxwhale.api.project import CRASHES, Projection, catch_key
 from jaxwhale.api.result import display_of
 from jaxwhale.api.sample import Posterior
 from jaxwhale.api.trial import Trial
-from jaxwhale.io.export import number_key, readable
+from jaxwhale.io.export import number_key
+from jaxwhale.plots.style import percent
+from jaxwhale.report import digits
+from jaxwhale.report.blocks import Block, table
 from jaxwhale.report.steps import Outcome
+from jaxwhale.report.wording import STATISTICS, SharedWords, Words
 
-_MAIN_STATISTICS = ("catch_median", "yearly_catch", "final_median", "final_5", "lowest_5", "aav", "crashed")
 _AGREEMENT_LIMIT = 4.5  # standard errors; many quantities are compared at once
 
 
@@ -42,11 +43,15 @@ def likelihood(fit: Fit, published: pd.DataFrame) -> pd.DataFrame:
         "aic": fit.aic,
         "aicc": fit.aicc,
     }
-    return beside(pd.DataFrame({"value": values}).rename_axis("name"), "value", published)
+    ours = beside(pd.DataFrame({"value": values}).rename_axis("name"), "value", published)
+    return ours.assign(value=[digits.with_decimals(value, 2) for value in ours["value"]])
 
 
 def profiles(made: list[Profile], published: pd.DataFrame) -> pd.DataFrame:
-    return beside(pd.concat([display_of(profile).table for profile in made]), "estimate", published)
+    ours = beside(pd.concat([display_of(profile).table for profile in made]), "estimate", published)
+    return digits.rounded_to_interval(ours.drop(columns="level"), "estimate").rename(
+        index=Words(made[0].model).quantity
+    )
 
 
 def statistics(posterior: Posterior, published: pd.DataFrame) -> pd.DataFrame:
@@ -87,103 +92,82 @@ def disagreement(outcome: Outcome) -> list[str]:
     return [f"NUTS and SIR differ by more than Monte Carlo error in {names}."] if names else []
 
 
-def decisions(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
-    table = display_of(projection).table.map(lambda chance: f"{chance:.3f}")
-    for name, row in published.iterrows():
-        if name in table.index and (catch := number_key(row["catch"])) in table:
-            table.loc[name, catch] += f"\n[{row['value']:.3g}]"
-    return table.add_prefix("catch ")
+def estimates(fit: Fit, published: pd.DataFrame) -> pd.DataFrame:
+    table = beside(display_of(fit).table, "estimate", published)
+    table = digits.rounded(table, ["estimate", "standard_error"], table[["standard_error"]])
+    table = table if table["remark"].any() else table.drop(columns="remark")
+    return table.rename(index=Words(fit.model).quantity, columns={"standard_error": "standard error"})
+
+
+def posterior_summary(posterior: Posterior, published: pd.DataFrame) -> pd.DataFrame:
+    table = display_of(posterior).table
+    table = table.drop(columns=["ess", "r_hat"]).assign(
+        ess=table["ess"].round(-1), r_hat=[f"{value:.3f}".replace("nan", "") for value in table["r_hat"]]
+    )
+    table = table if posterior.method == "nuts" else table.drop(columns="r_hat")
+    return digits.rounded_to_interval(beside(table, "median", published), "median").rename(
+        index=Words(posterior.model).quantity
+    )
+
+
+def chances_of(projection: Projection) -> pd.DataFrame:
+    return display_of(projection).table
+
+
+def decisions(
+    caption: str,
+    chances: pd.DataFrame,
+    words: Words | SharedWords,
+    trusted: bool,
+    published: pd.DataFrame | None = None,
+) -> Block:
+    """`chances` are by objective and catch, and end with that of a crash, which is shown if there is any."""
+    chances = chances if chances.iloc[-1].any() else chances[:-1]
+    cells = chances.map(digits.chance)
+    for name, row in published.iterrows() if published is not None else ():
+        if name in cells.index and (catch := number_key(row["catch"])) in cells:
+            cells.loc[name, catch] += f"\n[{100 * row['value']:.3g}%]"
+    cells = cells.rename(index=lambda name: "Stock crashes" if name == CRASHES else words.objective(name))
+    return table(caption, cells.add_prefix("catch ").rename_axis("statement"), trusted, shades=chances)
 
 
 def projected(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
     keys = ["name", "catch"]
-    return beside(projection.quantities.set_index(keys), "median", published.reset_index().set_index(keys))
+    ours = beside(projection.quantities.set_index(keys), "median", published.reset_index().set_index(keys))
+    return digits.rounded_to_interval(ours, "median").rename(index=Words(projection.model).quantity, level="name")
 
 
-def performance(trial: Trial) -> pd.DataFrame:
+def outcomes_by_catch(projection: Projection) -> pd.DataFrame:
+    rows: dict[str, dict[str, str]] = {}
+    for row in projection.quantities.to_dict("records"):
+        cell = "\n".join(digits.interval(row["median"], row["lower"], row["upper"])).strip()
+        rows.setdefault(row["name"], {})[f"catch {catch_key(row['catch'])}"] = cell
+    return pd.DataFrame.from_dict(rows, "index").rename(index=Words(projection.model).quantity).rename_axis("quantity")
+
+
+def limits(limit: CatchLimit) -> pd.DataFrame:
+    cells = display_of(limit).table.map(
+        lambda whales: f"{whales:,.1f}" if whales >= 1 else digits.significant(whales, 2)
+    )
+    return cells.rename(index=Words(limit.model).rule)
+
+
+def bounds(made: Bounds) -> pd.DataFrame:
+    table = display_of(made).table
+    spreads = table[["monte_carlo_lower", "monte_carlo_upper"]].sub(table["bound"], axis=0)
+    table = digits.rounded(table, list(table), spreads)
+    table = table.rename(index=Words(made.model).quantity, level="name").rename(index=percent, level="level")
+    return table.rename(columns=lambda name: name.replace("monte_carlo_", "Monte Carlo ").replace("_", " "))
+
+
+def performance(trial: Trial, *, main: bool = False) -> pd.DataFrame:
     def cell(value: float, error: float) -> str:
-        digits = int(np.clip(-np.floor(np.log10(error / 2)), 0, 4)) if error > 0 else 3
-        return f"{value:,.{digits}f}" + f" ± {error:,.{digits}f}" * bool(error > 0)
+        decimals = int(np.clip(-np.floor(np.log10(error / 2)), 0, 4)) if error > 0 else 3
+        return f"{value:,.{decimals}f}" + f" ± {error:,.{decimals}f}" * bool(error > 0)
 
     cells = {
         rule: {key: cell(v, trial.errors[rule][key]) for key, v in own.items()}
         for rule, own in trial.statistics.items()
     }
-    return pd.DataFrame(cells).rename_axis("statistic")
-
-
-def all_trials(outcomes: list[Outcome]) -> pd.DataFrame:
-    """The main statistics of every rule in every scenario."""
-    parts = {o.model.scenario: performance(o.trial).loc[list(_MAIN_STATISTICS)].T for o in outcomes if o.trial}
-    return pd.concat(parts, names=["scenario", "rule"]) if parts else pd.DataFrame()
-
-
-def comparison(made: Comparison, published: pd.DataFrame) -> pd.DataFrame:
-    table = display_of(made).table
-    for name, rows in published[published["step"] == "compare"].groupby("name"):
-        if name in table:
-            table.insert(list(table).index(name) + 1, f"published_{name}", rows.set_index("scenario")["value"])
-    return table
-
-
-def pairwise(group: pd.DataFrame, ratio: str) -> pd.DataFrame:
-    """The support for each row's model over each column's, from their ratios to the best."""
-    behind = group[ratio].to_numpy()
-    with np.errstate(invalid="ignore"):
-        return pd.DataFrame(
-            behind[None, :] / behind[:, None], pd.Index(group["model"]), list(group["model"])
-        ).add_prefix("over ")
-
-
-def _headline(outcome: Outcome) -> tuple[str, dict[str, float]]:
-    """A scenario's main step, and its figures."""
-    if (posterior := outcome.posterior) is not None:
-        return "sample", display_of(posterior).table["median"][list(display_of(posterior).shown)].to_dict()
-    if (fit := outcome.fit) is not None and np.isfinite(fit.nll):
-        return "fit", {"nll": fit.nll, "aic": fit.aic} | {name: fit.estimates[name] for name in display_of(fit).shown}
-    if (trial := outcome.trial) is not None:
-        return "trial", {
-            f"{key}, {rule}": own[key] for rule, own in trial.statistics.items() for key in ("final_median", "lowest_5")
-        }
-    return "limit" if outcome.limit else "", {}
-
-
-def overview(
-    outcomes: list[Outcome], published: pd.DataFrame, trusted: dict[str, bool], *, for_people: bool
-) -> pd.DataFrame:
-    """One row a scenario. For people, a cell also holds the published figure in brackets."""
-    rows: dict[str, dict[str, Any]] = {}
-    for outcome in outcomes:
-        name, (step, figures) = outcome.model.scenario, _headline(outcome)
-        if outcome.bounds is not None:
-            figures |= {
-                f"{key}, 5% bound": value
-                for key, value in outcome.bounds.bounds[0.05].items()
-                if key in display_of(outcome.bounds).shown
-            }
-        if outcome.limit is not None:
-            figures |= {f"limit, {rule}": value for rule, value in outcome.limit.limits.items()}
-        theirs = published_for(published, name, step)["value"]
-        cells = {
-            key: readable(v) + (f"\n[{readable(theirs[key])}]" if key in theirs else "") for key, v in figures.items()
-        }
-        basis = {"sample": "median", "": "no result"}.get(step, step)
-        rows[name] = {"trusted": trusted[name], "basis": basis} | (cells if for_people else figures)
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scenario"))
-    order = ["trusted", "basis", "nll", "aic", *scenario_of(outcomes[0].model).settings.run.show, *table]
-    return table[[name for name in dict.fromkeys(order) if name in table]]
-
-
-def all_bounds(outcomes: list[Outcome]) -> dict[str, pd.DataFrame]:
-    """For each quantity, the bounds of every scenario."""
-    rows: dict[str, dict[str, dict[str, float]]] = {}
-    for outcome in outcomes:
-        if (made := outcome.bounds) is not None:
-            for name in (name for name in made.bounds[0.05] if name in (made.name, *display_of(made).shown)):
-                row = {f"{100 * level:g}%": found[name] for level, found in made.bounds.items()}
-                row |= dict(
-                    zip(("5%, Monte Carlo low", "5%, Monte Carlo high"), made.intervals[0.05][name], strict=True)
-                )
-                row["5% by profile"] = made.profile_bounds[0.05][name] if made.profile_bounds else np.nan
-                rows.setdefault(name, {})[outcome.model.scenario] = row
-    return {name: pd.DataFrame.from_dict(table, "index").rename_axis("scenario") for name, table in rows.items()}
+    shown = pd.DataFrame(cells).rename_axis("statistic")
+    return (shown.loc[list(STATISTICS)] if main else shown).rename(index=Words(trial.model).statistic)

@@ -62,6 +62,9 @@ def check_references(study: StudySection, names: list[str], closed_forms: list[s
     mentions = {"limits": (study.limits, names), "run.profile": (study.run.profile, names)}
     if study.bounds.parameter is not None:
         mentions["bounds.parameter"] = ((study.bounds.parameter,), names)
+    if (year := study.run.status_year) is not None and not study.years[0] <= year <= study.years[1]:
+        cause = f"{year} is outside the years {study.years[0]} to {study.years[1]}."
+        reading.problems.append(reading.message("run.status_year", cause))
     for place, (mentioned, known) in mentions.items():
         reading.problems += [
             reading.message(place, f"unknown name '{name}'. {suggestion(name, known)}")

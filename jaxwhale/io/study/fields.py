@@ -8,7 +8,16 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Annotated, Any, NamedTuple, TypeVar, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, ValidationError, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    ValidationInfo,
+)
 
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.limits import MAX_YEARS
@@ -197,6 +206,11 @@ _SURVIVAL = Domain(0, 1, True, True, (0.5, 1), "This is the share that survives 
 _MULTIPLIER = Domain(0, math.inf, usual=(1, 5), hint="It multiplies the catch: to add 15%, write 1.15.")
 
 Number = Annotated[float, Field(strict=True)]
+# R has no whole numbers to speak of, and hands a vector of one over as that value.
+Whole = Annotated[
+    int, Field(strict=True), BeforeValidator(lambda v: int(v) if isinstance(v, float) and v % 1 == 0 else v)
+]
+ONE_OR_MORE = BeforeValidator(lambda given: (given,) if isinstance(given, str | float) else given)
 Year = Annotated[int, Field(ge=-10_000, le=20_000)]
 Years = Annotated[tuple[Year, Year], AfterValidator(_ordered)]
 AnyValue = Annotated[Any, _setting(ANY)]

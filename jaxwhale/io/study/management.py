@@ -9,14 +9,14 @@ from pydantic import Field
 from jaxwhale.advice.management import NO_YEAR, Management, Surveys
 from jaxwhale.errors import suggestion
 from jaxwhale.io.study import fields
-from jaxwhale.io.study.fields import ALL, Number, Section, for_each
+from jaxwhale.io.study.fields import ALL, Number, Section, Whole, for_each
 from jaxwhale.io.study.sources import Context, year_ranges
 from jaxwhale.observations.abundance import Abundance
 from jaxwhale.observations.base import Observation
 
 _WHOLE_STOCK = ("total", "1+", "recruited")
 _Deaths = Annotated[float, Field(ge=0, strict=True)]
-_Span = Annotated[int, Field(ge=1, le=100, strict=True)]
+_Span = Annotated[Whole, Field(ge=1, le=100)]
 
 
 class Row(NamedTuple):

@@ -15,7 +15,7 @@ from jaxwhale.io.study.year_links import YearLinkKeys
 from jaxwhale.io.tables import Column, Table
 from jaxwhale.numerics.expressions import Node
 from jaxwhale.numerics.values import Setting
-from jaxwhale.observations.base import Observation
+from jaxwhale.observations.base import Observation, fixed_uniforms
 from jaxwhale.observations.measurement import Measurement
 
 _INNER_SHARE = Domain(0, 1, True, True)
@@ -113,7 +113,7 @@ class MeasurementSection(ObservationSection, YearLinkKeys):
         arrays: dict[str, Any] = {
             "ages": ages,
             "columns": {column: table[column] for column in columns} | numbered,
-            "uniforms": np.random.default_rng(list(name.encode())).random(len(table)),
+            "uniforms": fixed_uniforms(name, len(table)),
             "trials": trials,
             "samples": samples,
         }

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from jaxwhale.advice import cla, rules
 from jaxwhale.errors import suggestion
-from jaxwhale.io.study.fields import Number, Reading, Section, require_arguments
+from jaxwhale.io.study.fields import Number, Reading, Section, Whole, require_arguments
 from jaxwhale.io.study.sources import Context
 from jaxwhale.numerics.expressions import NAME, Expression, parse
 
@@ -62,7 +62,7 @@ class ClaSection(RuleSection):
 
 class _AveragingSection(RuleSection):
     average: rules.Average = "latest"
-    window: Annotated[int, Field(ge=1, strict=True)] | None = None
+    window: Annotated[Whole, Field(ge=1)] | None = None
 
     @model_validator(mode="after")
     def _averages_over_its_window(self) -> Self:

@@ -5,11 +5,12 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from jaxwhale.io.study import fields
-from jaxwhale.io.study.fields import Number, Section
+from jaxwhale.io.study.fields import ONE_OR_MORE, Number, Section
 from jaxwhale.io.tables import TableOptions
 from jaxwhale.limits import MAX_REPLICATES
 
 Step = Literal["fit", "sample", "sir", "project", "bounds", "diagnose", "limit", "trial"]
+_Share = Annotated[float, Field(gt=0, lt=1)]
 
 
 class BoundsSection(Section):
@@ -19,21 +20,26 @@ class BoundsSection(Section):
 
 
 class RunSection(Section):
-    steps: tuple[Step, ...] = ("fit", "sample", "project", "diagnose")
-    profile: tuple[str, ...] = ()
+    steps: Annotated[tuple[Step, ...], ONE_OR_MORE] = ("fit", "sample", "project", "diagnose")
+    profile: Annotated[tuple[str, ...], ONE_OR_MORE] = ()
     posterior_mode: bool = False  # whether the fit uses the priors
     compare: bool = True  # whether the scenario enters the comparison and the model average
-    show: tuple[str, ...] = ()  # the quantities of the overview and the plots
-    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    show: Annotated[tuple[str, ...], ONE_OR_MORE] = ()  # the quantities of the overview and the plots
+    show_objectives: Annotated[tuple[str, ...], ONE_OR_MORE] = ()  # those of the report's first screen
+    level: _Share = 0.95
+    percentiles: Annotated[tuple[_Share, ...], ONE_OR_MORE] = ()  # further columns of the posterior's tables
+    lead: bool = False  # whether the report opens with this scenario
+    status_year: fields.Year | None = None
 
 
 class StudySection(Section):
     title: str = ""
     source: str = ""
     description: str = ""
-    notes: tuple[str, ...] = ()
+    notes: Annotated[tuple[str, ...], ONE_OR_MORE] = ()
     synthetic: bool = False
     unit: str = "whales"
+    labels: dict[str, str] = {}  # words for the names of quantities, objectives and rules
     years: fields.Years
     dynamics: dict[str, Any]
     catches: dict[str, Any] = {}

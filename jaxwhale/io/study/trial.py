@@ -14,7 +14,7 @@ from jaxwhale.advice.surveying import Surveying
 from jaxwhale.errors import InputError
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.advice import ObjectiveSection, ProjectionSection
-from jaxwhale.io.study.fields import Reading, Section
+from jaxwhale.io.study.fields import Reading, Section, Whole
 from jaxwhale.io.study.management import ManagementSection
 from jaxwhale.io.study.rules import RULE_KINDS, RuleSection
 from jaxwhale.io.study.schema import StudySection
@@ -43,9 +43,9 @@ class Ruling(NamedTuple):
 
 
 class SurveyPlanSection(Section):
-    every: Annotated[int, Field(ge=1, le=MAX_YEARS, strict=True)] = 5
+    every: Annotated[Whole, Field(ge=1, le=MAX_YEARS)] = 5
     first_year: fields.Year | None = None
-    delay: Annotated[int, Field(ge=0, le=100, strict=True)] = 1
+    delay: Annotated[Whole, Field(ge=0, le=100)] = 1
     component: str | None = None
     errors: Literal["lognormal", "iwc"] = "lognormal"
     deterministic: Annotated[bool, Field(strict=True)] = False
@@ -92,7 +92,7 @@ class SurveyPlanSection(Section):
 
 class TrialSection(Section):
     years: fields.Years | None = None
-    replicates: Annotated[int, Field(ge=1, le=MAX_REPLICATES, strict=True)] = 400
+    replicates: Annotated[Whole, Field(ge=1, le=MAX_REPLICATES)] = 400
     survey: dict[str, Any] = {}
     landed: fields.NonNegative = 1.0
     multiplier: fields.NonNegative | None = None

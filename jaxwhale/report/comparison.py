@@ -1,0 +1,133 @@
+"""The report's comparison of models."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.api.compare import Comparison
+from jaxwhale.api.comparison_parts import LOO_COLUMNS, evidence_in_words, odds
+from jaxwhale.api.model import scenario_of
+from jaxwhale.api.project import Projection
+from jaxwhale.api.result import display_of
+from jaxwhale.errors import InputError, UntrustedWarning
+from jaxwhale.io.export import readable
+from jaxwhale.report import digits, tables
+from jaxwhale.report.blocks import Block, table
+from jaxwhale.report.steps import Outcome
+from jaxwhale.report.wording import SharedWords
+
+_RATIOS = {"bayes_factor": "Bayes factor", "likelihood_ratio": "ratio of maximum likelihoods"}
+_FIGURES = {"nll": "NLL", "aic": "AIC", "aicc": "AICc", "delta_aic": "ΔAIC", "delta_aicc": "ΔAICc"}
+_LOO = (
+    "Leave-one-out prediction: the log density of each value given the others, summed. Higher is better. A shortfall "
+    "within twice its standard error means little, and with few values even that error is rough."
+)
+
+
+def comparison_blocks(outcomes: list[Outcome], made: Comparison, published: pd.DataFrame) -> Iterator[Block]:
+    by_name, rows = {outcome.model.scenario: outcome for outcome in outcomes}, display_of(made).table.reset_index()
+    groups = [(number, group) for number, group in rows.groupby("data_set") if len(group) > 1]
+    if alone := [
+        name for name, number in zip(rows["model"], rows["data_set"], strict=True) if number not in dict(groups)
+    ]:
+        yield Block(
+            "text",
+            f"No other scenario has the same data and weights as {', '.join(alone)}, so none is compared with them.",
+        )
+    for number, group in groups:
+        if rows["data_set"].nunique() > 1:
+            yield Block("heading", f"Data set {number}")
+        if "bayes_factor" in group and (sentences := list(evidence_in_words(group))):
+            yield Block("points", "", sentences)
+        yield table("Weights, and the odds against each model.", _weights(group, published), made.trusted)
+        if len(group) > 2 and _complete(group, "bayes_factor"):
+            caption = "Bayes factors: the odds that the data give the row's model against the column's."
+            yield table(caption, _pairwise(group), made.trusted)
+        if "elpd_loo" in group and group["elpd_loo"].notna().any():
+            yield table(_LOO, _loo(group), made.trusted)
+        words = SharedWords([by_name[name].model for name in group["model"]])
+        if len(made.averaged) and len(averaged := made.averaged[made.averaged["data_set"] == number]):
+            yield table("Model-averaged results.", _averaged(averaged, words), made.trusted, digits=3)
+        projections = [p for name in group["model"] if (p := by_name[name].projection) and p.probabilities]
+        if len(projections) == len(group) and _complete(group, "weight"):
+            yield _averaged_decisions(made, projections)
+    own = {text for outcome in outcomes for text in scenario_of(outcome.model).warnings}
+    if remarks := [text for text in made.warnings if text not in own]:
+        yield Block("list", "", remarks)
+
+
+def _weights(group: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
+    group = group.set_index("model").dropna(axis="columns", how="all")
+    cells = pd.DataFrame(index=group.index)
+    if "weight" in group:
+        cells[f"weight, by {group['weighted_by'].iloc[0].replace('aic', 'AIC')}"] = group["weight"].map(digits.chance)
+    for key in (key for key in _RATIOS if key in group):
+        best, theirs = group[key].idxmin(), published[(published["step"] == "compare") & (published["name"] == key)]
+        brackets = {row["scenario"]: f"\n[{readable(row['value'])}]" for row in theirs.to_dict("records")}
+        cells[_RATIOS[key]] = [
+            ""
+            if np.isnan(ratio)
+            else ("best" if name == best else f"{odds(ratio)} for {best}") + brackets.get(name, "")
+            for name, ratio in group[key].items()
+        ]
+    if "log_evidence" in group:
+        cells["log evidence"] = list(map(_with_error, group["log_evidence"], group["log_evidence_error"]))
+    for key in (key for key in _FIGURES if key in group):
+        cells[_FIGURES[key]] = [digits.with_decimals(value, 2) for value in group[key]]
+    return cells
+
+
+def _pairwise(group: pd.DataFrame) -> pd.DataFrame:
+    def cell(ratio: float) -> str:
+        return odds(ratio) if ratio >= 1 else " to ".join(reversed(odds(1 / ratio).split(" to ")))
+
+    evidence = group.set_index("model")["log_evidence"]
+    rows = [
+        [
+            "" if ours == theirs else cell(np.exp(np.clip(evidence[ours] - evidence[theirs], -99, 99)))
+            for theirs in evidence.index
+        ]
+        for ours in evidence.index
+    ]
+    return pd.DataFrame(rows, evidence.index, [f"against {name}" for name in evidence.index])
+
+
+def _loo(group: pd.DataFrame) -> pd.DataFrame:
+    group = group.set_index("model").reindex(columns=LOO_COLUMNS).dropna(subset="elpd_loo")
+    behind = map(_with_error, group["delta_loo"], group["delta_loo_error"])
+    cells = {
+        "log predictive density": list(map(_with_error, group["elpd_loo"], group["elpd_loo_error"])),
+        "short of the best by": [
+            "best" if delta == 0 else text for delta, text in zip(group["delta_loo"], behind, strict=True)
+        ],
+        "largest Pareto k": [digits.with_decimals(k, 2) for k in group["pareto_k"]],
+        "values refitted": group["loo_refits"].astype(int),
+    }
+    return pd.DataFrame(cells, group.index)
+
+
+def _with_error(value: float, error: float) -> str:
+    decimals = 2 if (fitting := digits.decimals_for(value, [error])) is None else min(fitting, 3)
+    return " ± ".join(filter(None, (digits.with_decimals(number, decimals) for number in (value, error))))
+
+
+def _averaged(averaged: pd.DataFrame, words: SharedWords) -> pd.DataFrame:
+    frame = averaged.drop(columns="data_set").set_index("name").dropna(axis="columns", how="all")
+    return (digits.rounded_to_interval(frame, "median") if "median" in frame else frame).rename(index=words.quantity)
+
+
+def _averaged_decisions(made: Comparison, projections: list[Projection]) -> Block:
+    caption = "Model-averaged decision table."
+    try:
+        with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
+            frame = made.average(projections)
+    except InputError as error:
+        return Block("text", f"{caption} {error}")
+    words = SharedWords([projection.model for projection in projections])
+    return tables.decisions(caption, frame.drop(columns="trusted", errors="ignore"), words, "trusted" not in frame)
+
+
+def _complete(group: pd.DataFrame, column: str) -> bool:
+    return column in group and bool(group[column].notna().all())

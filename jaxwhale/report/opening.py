@@ -1,0 +1,153 @@
+"""The report's first screen: the state of the stock and the advice, from one scenario."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxwhale.api.compare import Comparison
+from jaxwhale.api.model import Model, scenario_of
+from jaxwhale.api.project import Projection
+from jaxwhale.api.result import Result
+from jaxwhale.api.ruling import UNOFFICIAL
+from jaxwhale.api.trial import trial_in_words
+from jaxwhale.errors import Routine
+from jaxwhale.io.study.fields import ALL
+from jaxwhale.plots import status as plots
+from jaxwhale.plots.style import drawing, percent, stamp
+from jaxwhale.report import digits, tables
+from jaxwhale.report.blocks import Block, figure, table
+from jaxwhale.report.statements import Statement, source_of, statements, status_table, whole_stock
+from jaxwhale.report.steps import Outcome
+from jaxwhale.report.story import story_of
+from jaxwhale.report.wording import Words
+
+
+class Opening(NamedTuple):
+    scenario: str = ""  # what the figures are of, if the study has several
+    trusted: bool = True
+    statements: tuple[Statement, ...] = ()
+    basis: str = ""
+    picture: tuple[Block, ...] = ()
+    advice: tuple[Block, ...] = ()
+
+
+def lead_of(models: list[Model], steps: dict[str, set[str]]) -> Model:
+    """The scenario that asks to lead; or else the first that gives advice; or the first. Results play no part."""
+    advising = (model for model in models if steps[model.scenario] & {"project", "limit"})
+    return next((model for model in models if scenario_of(model).settings.run.lead), next(advising, models[0]))
+
+
+def notable(result: Result | None, beyond: Result | None = None) -> list[str]:
+    """Its warnings that are not routine, nor those of another result."""
+    known = beyond.warnings if beyond else ()
+    return [text for text in (result.warnings if result else ()) if not isinstance(text, Routine) and text not in known]
+
+
+def opening_of(
+    lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool], comparison: Comparison | None
+) -> Opening:
+    name, description = lead.model.scenario, scenario_of(lead.model).settings.description
+    basis = [] if lead.status is None else [source_of(lead.status), *_other_scenarios(lead, outcomes, trusted)]
+    if lead.status is not None and lead.fit is lead.main and lead.fit is not None and lead.fit.posterior_mode:
+        basis.insert(0, "Figures are those of the posterior mode.")
+    if comparison is not None and 0 <= (weight := comparison.weights.get(name, np.nan)) < 1:
+        basis.append(f"Among the scenarios of the same data, this one has a weight of {digits.chance(weight)}.")
+    return Opening(
+        scenario=f"Scenario {name}, one of {len(outcomes)}. {description}".strip() if len(outcomes) > 1 else "",
+        trusted=trusted[name],
+        statements=tuple(statements(lead)),
+        basis=" ".join(basis),
+        picture=tuple(_picture(lead, trusted[name])),
+        advice=tuple(_advice(lead, outcomes, trusted)),
+    )
+
+
+def _other_scenarios(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool]) -> Iterator[str]:
+    """One scenario's interval says nothing of the choice of model."""
+    others = [
+        whole_stock(o.status) for o in outcomes if o is not lead and o.status is not None and trusted[o.model.scenario]
+    ]
+    ranges = []
+    for quantity, ours in list(whole_stock(lead.status).items())[:2] if lead.status is not None else ():
+        rows = [row for other in others if (row := other.get(quantity)) and _meaning(row) == _meaning(ours)]
+        values = [row.estimate * (1 if quantity == "abundance" else 100) for row in rows if np.isfinite(row.estimate)]
+        if values and quantity != "trend":
+            ends = (
+                digits.significant(float(f"{v:.2g}"), 2) + "%" * (quantity != "abundance")
+                for v in (min(values), max(values))
+            )
+            ranges.append(f"{quantity} at {' to '.join(dict.fromkeys(ends))}")
+    if ranges:
+        yield f"Other scenarios put {', and '.join(ranges)}."
+    if endless := sum(np.isnan(other["abundance"].estimate) for other in others if "abundance" in other):
+        yield f"In {endless} other {'scenario' if endless == 1 else 'scenarios'} the data set no upper limit."
+
+
+def _meaning(row: object) -> tuple[str, ...]:
+    return tuple(str(getattr(row, key)) for key in ("component", "year", "against"))
+
+
+def _picture(lead: Outcome, trusted: bool) -> Iterator[Block]:
+    if lead.status is not None and lead.main is not None:
+        told = story_of(lead, lead.main)
+        marks = ["synthetic data"] * lead.main.provenance["synthetic"] + ["not to be trusted"] * (not trusted)
+        with drawing():
+            wide, narrow = (stamp(plots.story(told, narrow=narrow), marks) for narrow in (False, True))
+        parts = ", all areas together" * (len(lead.model.areas) > 1)
+        yield figure(f"The stock and its catches{parts}.", wide, narrow)
+    elif lead.trial is not None:
+        yield figure("The stock and its catch under each rule.", lead.trial.plot("trajectories"))
+    elif lead.limit is not None:
+        yield figure("The catches and surveys that the rules were told.", lead.limit.plot("history"))
+
+
+def _advice(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool]) -> Iterator[Block]:
+    """What the lead lacks comes from the first scenario that has it, and says so."""
+
+    def first_with(step: str) -> tuple[Outcome | None, str]:
+        found = next((o for o in (lead, *outcomes) if getattr(o, step) is not None), None)
+        return found, "" if found is None or found is lead else f" From scenario {found.model.scenario}."
+
+    if lead.status is not None and len(areas := lead.status[lead.status["area"] != ALL]):
+        caption = f"By area, with {percent(areas['level'].iloc[0])} intervals."
+        yield table(caption, status_table(areas, "area"), trusted[lead.model.scenario])
+    outcome, whence = first_with("projection")
+    if outcome and outcome.projection:
+        yield _decisions(outcome.projection, whence, trusted[outcome.model.scenario])
+        yield from _cautions(notable(outcome.projection, outcome.posterior))
+    outcome, whence = first_with("limit")
+    if outcome and outcome.limit:
+        unit = scenario_of(outcome.model).settings.unit
+        caption = f"Catch limits: {unit} a year, from {outcome.limit.year}.{whence} {UNOFFICIAL}"
+        yield table(caption, tables.limits(outcome.limit), outcome.limit.trusted)
+        yield from _cautions(notable(outcome.limit, outcome.main))
+    if lead.status is None and lead.trial is not None:
+        caption = f"What each rule would catch and risk, with Monte Carlo errors. {trial_in_words(lead.model)}"
+        yield table(caption, tables.performance(lead.trial, main=True), lead.trial.trusted)
+        yield from _cautions(notable(lead.trial))
+
+
+def _decisions(projection: Projection, whence: str, trusted: bool) -> Block:
+    settings = scenario_of(projection.model).settings
+    years = projection.abundance["year"]
+    taken = f"under each yearly catch ({settings.unit}) from {years.min()} to {years.max() - 1}"
+    if not projection.probabilities:
+        caption = f"Projections {taken}: medians and {percent(projection.level)} intervals.{whence}"
+        return table(caption, tables.outcomes_by_catch(projection), trusted)
+    chosen = [name for name in settings.run.show_objectives if name in projection.probabilities] or list(
+        projection.probabilities
+    )
+    more = len(projection.probabilities) - len(chosen)
+    caption = f"Decision table: the chance of each statement {taken}.{whence}"
+    chances = tables.chances_of(projection).drop(
+        index=[name for name in projection.probabilities if name not in chosen]
+    )
+    return tables.decisions(
+        caption + f" The scenario's part has {more} more." * bool(more), chances, Words(projection.model), trusted
+    )
+
+
+def _cautions(texts: list[str]) -> Iterator[Block]:
+    if texts:
+        yield Block("list", "", texts)

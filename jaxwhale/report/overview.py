@@ -1,0 +1,200 @@
+"""All scenarios side by side."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.api.model import scenario_of
+from jaxwhale.api.result import display_of
+from jaxwhale.api.status import COLUMNS
+from jaxwhale.io.export import readable
+from jaxwhale.io.study.fields import ALL
+from jaxwhale.plots import status as plots
+from jaxwhale.plots.style import drawing, percent, stamp
+from jaxwhale.report import digits, tables
+from jaxwhale.report.blocks import Block, figure, table
+from jaxwhale.report.statements import status_table
+from jaxwhale.report.steps import Outcome
+from jaxwhale.report.wording import STATISTICS, SharedWords
+
+_PLOTTED = ("lowest_5", "final_median", "catch_median")
+_MOST_ACROSS = 6  # scenarios
+
+
+def all_status(outcomes: list[Outcome], trusted: dict[str, bool]) -> pd.DataFrame:
+    parts = {
+        o.model.scenario: o.status.assign(trusted=trusted[o.model.scenario]) for o in outcomes if o.status is not None
+    }
+    if not parts:
+        return pd.DataFrame(columns=["scenario", *COLUMNS, "trusted"])
+    return pd.concat(parts, names=["scenario"]).reset_index(0).reset_index(drop=True)
+
+
+def summary(outcomes: list[Outcome], trusted: dict[str, bool]) -> pd.DataFrame:
+    """One row a scenario, for programs."""
+    rows: dict[str, dict[str, Any]] = {}
+    for outcome in outcomes:
+        step, figures = _headline(outcome)
+        if outcome.bounds is not None:
+            shown, bounds = display_of(outcome.bounds).shown, outcome.bounds.bounds[0.05]
+            figures |= {f"{key}, 5% bound": value for key, value in bounds.items() if key in shown}
+        if outcome.limit is not None:
+            figures |= {f"limit, {rule}": value for rule, value in outcome.limit.limits.items()}
+        basis = {"sample": "median", "": "no result"}.get(step, step)
+        rows[outcome.model.scenario] = {"trusted": trusted[outcome.model.scenario], "basis": basis} | figures
+    return _in_order(rows, outcomes, ["trusted", "basis"])
+
+
+def overview_blocks(outcomes: list[Outcome], published: pd.DataFrame, trusted: dict[str, bool]) -> Iterator[Block]:
+    status = all_status(outcomes, trusted)
+    marks = ["synthetic data"] * any(scenario_of(o.model).settings.synthetic for o in outcomes)
+    if len(status := status[status["area"] == ALL].reset_index(drop=True)):
+        levels = " or ".join(map(percent, status["level"].unique()))
+        status = _named(status, outcomes)
+        with drawing():
+            drawn = stamp(plots.scenarios(_for_plotting(status)), marks)
+        yield figure(f"The stock under each scenario, with {levels} intervals.", drawn)
+        cells = status_table(status, "scenario").rename_axis("scenario")
+        by_name = status.groupby("scenario", sort=False).first()
+        cells = cells.assign(basis=by_name["method"]).rename(index=by_name["name"].to_dict())
+        yield table(
+            "The same figures." + " A sign ≥ marks a 5% bootstrap bound." * bool(status["at_least"].notna().any()),
+            _flagged(cells, by_name.set_index("name")["trusted"]),
+        )
+    if len(estimates := _estimates(outcomes, published)):
+        caption = "A fit's estimates ± their standard errors, or posterior medians over their intervals."
+        estimates = _flagged(estimates, pd.Series(trusted))
+        words = SharedWords([outcome.model for outcome in outcomes]).quantity
+        across = len(estimates) <= min(_MOST_ACROSS, estimates.shape[1])
+        estimates = estimates.T.rename(index=words).rename_axis("quantity") if across else estimates
+        yield table(caption + " Published figures are in brackets." * bool(len(published)), estimates)
+    yield from _trials(outcomes, marks)
+    for name, frame in _bounds(outcomes).items():
+        yield table(
+            f"Lower bounds on {name}, over their 95% Monte Carlo intervals.", _flagged(frame, pd.Series(trusted))
+        )
+
+
+def _flagged(cells: pd.DataFrame, trusted: pd.Series) -> pd.DataFrame:
+    """With a first column that says which to trust, unless all are."""
+    own = trusted[cells.index]
+    return (
+        cells
+        if own.all()
+        else pd.concat([own.map({True: "yes", False: "NO"}).rename("trusted"), cells], axis=1).rename_axis(
+            cells.index.name
+        )
+    )
+
+
+def _named(status: pd.DataFrame, outcomes: list[Outcome]) -> pd.DataFrame:
+    """Scenarios need not count the same thing. A name says in what it differs from the others."""
+    status = status.assign(
+        unit=status["scenario"].map({o.model.scenario: scenario_of(o.model).settings.unit for o in outcomes})
+    )
+    apart = [key for key in ("year", "component", "unit") if status[key].nunique() > 1]
+    suffixes = [f" ({', '.join(str(row[key]) for key in apart)})" * bool(apart) for row in status.to_dict("records")]
+    return status.assign(name=status["scenario"] + pd.Series(suffixes, dtype=str))
+
+
+def _for_plotting(status: pd.DataFrame) -> pd.DataFrame:
+    year = f" in {status['year'].iloc[0]}" * (status["year"].nunique() == 1)
+    unit = f" ({status['unit'].iloc[0]})" * (status["unit"].nunique() == 1)
+    depletion, against = status["quantity"] == "depletion", status["against"].astype(object).fillna(0)
+    # One axis holds one meaning: that against the unfished size, if any scenario has it.
+    baseline = 0 if (against[depletion] == 0).any() else next(iter(against[depletion]), 0)
+    titles = {
+        "abundance": f"Abundance{year}{unit}",
+        "depletion": f"Share of the size in {baseline}" if baseline else "Share of the unfished size",
+        "trend": "Recent trend, a year",
+    }
+    status = status[~depletion | (against == baseline)]
+    status = status.assign(
+        panel=status["quantity"].map(titles),
+        percent=status["quantity"] != "abundance",
+        basis=np.where(status["method"] == "posterior", "posterior", "fit"),
+    )
+    order = status["quantity"].map(list(titles).index)
+    return status.iloc[np.argsort(order.to_numpy(), kind="stable")].reset_index(drop=True)
+
+
+def _headline(outcome: Outcome) -> tuple[str, dict[str, float]]:
+    """A scenario's main step, and its figures."""
+    if (posterior := outcome.posterior) is not None:
+        return "sample", display_of(posterior).table["median"][list(display_of(posterior).shown)].to_dict()
+    if (fit := outcome.fit) is not None and np.isfinite(fit.nll):
+        return "fit", {"nll": fit.nll, "aic": fit.aic} | {name: fit.estimates[name] for name in display_of(fit).shown}
+    if (trial := outcome.trial) is not None:
+        return "trial", {
+            f"{key}, {rule}": own[key] for rule, own in trial.statistics.items() for key in ("final_median", "lowest_5")
+        }
+    return "limit" if outcome.limit else "", {}
+
+
+def _in_order(rows: dict[str, dict[str, Any]], outcomes: list[Outcome], first: list[str]) -> pd.DataFrame:
+    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="scenario"))
+    order = [*first, "nll", "aic", *scenario_of(outcomes[0].model).settings.run.show, *frame]
+    return frame[[name for name in dict.fromkeys(order) if name in frame]]
+
+
+def _estimates(outcomes: list[Outcome], published: pd.DataFrame) -> pd.DataFrame:
+    rows: dict[str, dict[str, Any]] = {}
+    for outcome in outcomes:
+        name, (step, figures) = outcome.model.scenario, _headline(outcome)
+        if outcome.main is None:
+            rows |= {} if step else {name: {}}
+            continue
+        theirs, ours = tables.published_for(published, name, step)["value"], display_of(outcome.main).table
+        rows[name] = {
+            key: "\n".join(
+                filter(None, (*_lines(value, ours, key), f"[{readable(theirs[key])}]" if key in theirs else ""))
+            )
+            for key, value in figures.items()
+        }
+    return _in_order(rows, outcomes, []).fillna("")
+
+
+def _lines(value: float, ours: pd.DataFrame, key: str) -> tuple[str, str]:
+    if key not in ours.index:
+        return digits.with_decimals(value, 2), ""
+    row = ours.loc[key].to_dict()
+    if "median" in row:
+        return digits.interval(value, row["lower"], row["upper"])
+    decimals = digits.decimals_for(value, [row["standard_error"]])
+    error = "" if decimals is None else f"± {digits.with_decimals(row['standard_error'], decimals)}"
+    return digits.with_decimals(value, decimals), error or row["remark"]
+
+
+def _trials(outcomes: list[Outcome], marks: list[str]) -> Iterator[Block]:
+    made = {o.model.scenario: o.trial for o in outcomes if o.trial}
+    trusted, keys = all(trial.trusted for trial in made.values()), ["scenario", "rule"]
+    if len(made) > 1:
+        numbers = pd.concat({name: pd.DataFrame(trial.statistics).T for name, trial in made.items()}, names=keys)
+        titles = {key: STATISTICS[key].capitalize() for key in _PLOTTED}
+        with drawing():
+            drawn = plots.trials(numbers[list(_PLOTTED)].rename(columns=titles))
+            stamp(drawn, marks + ["not to be trusted"] * (not trusted))
+        yield figure("Each rule in each trial.", drawn)
+    if made:
+        cells = pd.concat({name: tables.performance(trial, main=True).T for name, trial in made.items()}, names=keys)
+        caption = "Trials of the rules, with Monte Carlo errors. The yearly catch is in numbers; the rest are shares."
+        yield table(caption, cells.fillna(""), trusted)
+
+
+def _bounds(outcomes: list[Outcome]) -> dict[str, pd.DataFrame]:
+    """For each quantity, the bounds of every scenario."""
+    rows: dict[str, dict[str, dict[str, str]]] = {}
+    for outcome in outcomes:
+        if (made := outcome.bounds) is None:
+            continue
+        for name in (name for name in made.bounds[0.05] if name in (made.name, *display_of(made).shown)):
+            row = {
+                percent(level): "\n".join(digits.interval(found[name], *made.intervals[level][name])).strip()
+                for level, found in made.bounds.items()
+            }
+            by_profile = made.profile_bounds[0.05][name] if made.profile_bounds else np.nan
+            row["5% by profile"] = digits.significant(float(f"{by_profile:.3g}"), 3)
+            rows.setdefault(name, {})[outcome.model.scenario] = row
+    return {name: pd.DataFrame.from_dict(own, "index").rename_axis("scenario") for name, own in rows.items()}

@@ -1,0 +1,108 @@
+"""The state of the stock in plain words, and in tables."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxwhale.api.model import scenario_of
+from jaxwhale.io.study.fields import ALL
+from jaxwhale.plots.style import percent
+from jaxwhale.report import digits
+from jaxwhale.report.steps import Outcome
+
+_STEADY = 0.002  # a year
+_SOURCES = {
+    "posterior": "Figures are posterior medians, with equal-tailed intervals.",
+    "profile": "Intervals come from profiles where the study has them, and otherwise from standard errors.",
+    "standard errors": "Intervals come from standard errors, and so are approximate.",
+    "no upper limit": "The data set no upper limit on the stock's size, so there is no estimate of it.",
+    "fixed values": "Every parameter is fixed, so there are no intervals.",
+}
+
+
+class Statement(NamedTuple):
+    topic: str
+    figure: str
+    meaning: str
+    doubt: str  # the interval, or why there is none
+
+    def __str__(self) -> str:
+        return f"{self.topic}: {self.figure} {self.meaning}. {self.doubt}".strip()
+
+
+def whole_stock(status: pd.DataFrame) -> dict[str, Any]:
+    """Its rows, by quantity."""
+    return {row.quantity: row for row in status[status["area"] == ALL].itertuples()}
+
+
+def figures_of(row: Any) -> tuple[str, str]:
+    """The estimate and its interval."""
+    scale, suffix = (1, "") if row.quantity == "abundance" else (100, "%")
+    centre, span = digits.interval(scale * row.estimate, scale * row.lower, scale * row.upper, suffix)
+    return centre if span or not centre else digits.significant(float(f"{scale * row.estimate:.3g}"), 3) + suffix, span
+
+
+def least_of(row: Any) -> str:
+    """Two digits: a bootstrap bound has no more."""
+    scale, suffix = (1, "") if row.quantity == "abundance" else (100, "%")
+    return "" if np.isnan(row.at_least) else digits.significant(float(f"{scale * row.at_least:.2g}"), 2) + suffix
+
+
+def statements(outcome: Outcome) -> Iterator[Statement]:
+    scenario = scenario_of(outcome.model)
+    model, unit = scenario.assessment, scenario.settings.unit
+    for quantity, row in whole_stock(outcome.status).items() if outcome.status is not None else ():
+        (figure, span), least = figures_of(row), least_of(row)
+        doubt = f"{percent(row.level)} interval: {span}." if span else "No interval could be computed."
+        doubt = "" if row.method == "fixed values" else doubt
+        if not figure:
+            figure, doubt = (f"at least {least}", "A 5% bootstrap bound.") if least else ("", "")
+        elif least:
+            doubt += f" At least {least}, by a 5% bootstrap bound."
+        if not figure:
+            yield Statement(quantity.capitalize(), "not known", "from these data", "")
+        elif quantity == "abundance":
+            counted = "" if row.component == "total" else f"in the {row.component.replace('_', ' ')} stock, "
+            yield Statement("Abundance", f"{figure} {unit}", f"{counted}at the start of {row.year}", doubt)
+        elif quantity == "depletion":
+            conditions = f", in the conditions of {model.language.reference_year}" * model.dynamics.varying
+            against = f"its unfished size{conditions}" if pd.isna(row.against) else f"its size in {row.against}"
+            yield Statement("Depletion" if pd.isna(row.against) else "Change", figure, f"of {against}", doubt)
+        else:
+            sign = "+" * (figure[0] in "123456789" or (figure[0] == "0" and bool(figure.strip("0.%"))))
+            yield Statement("Trend", f"{sign}{figure} a year", f"from {row.against} to {row.year}{_way(row)}", doubt)
+
+
+def _way(row: Any) -> str:
+    if np.isnan(row.lower) or np.isnan(row.upper):
+        return ""
+    if max(-row.lower, row.upper) < _STEADY:
+        return ": steady"
+    return ": growing" if row.lower > 0 else ": declining" if row.upper < 0 else ": no clear direction"
+
+
+def source_of(status: pd.DataFrame) -> str:
+    return next(text for method, text in _SOURCES.items() if (status["method"] == method).any())
+
+
+def cell(row: Any) -> str:
+    """For a table: the figure over its interval."""
+    (figure, span), least = figures_of(row), least_of(row)
+    lines = [figure or (f"≥ {least}" if least else "not known"), span, f"≥ {least}" * bool(figure and least)]
+    lines += [f"of its size in {row.against}"] * (row.quantity == "depletion" and not pd.isna(row.against))
+    return "\n".join(filter(None, lines))
+
+
+def status_table(status: pd.DataFrame, key: str) -> pd.DataFrame:
+    """A row for each `key`."""
+    rows: dict[str, dict[str, str]] = {}
+    for row in status.itertuples():
+        rows.setdefault(getattr(row, key), {})[{"trend": "trend, a year"}.get(str(row.quantity), str(row.quantity))] = (
+            cell(row)
+        )
+    columns = [
+        name for name in ("abundance", "depletion", "trend, a year") if any(name in row for row in rows.values())
+    ]
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name=key), columns).fillna("")

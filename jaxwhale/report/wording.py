@@ -1,0 +1,128 @@
+"""Plain words for a study's names: its own labels, or else what its definitions say."""
+
+from collections.abc import Mapping
+
+from jaxwhale.advice.objectives import CATCH, Branch, Objective
+from jaxwhale.api.model import Model, scenario_of
+from jaxwhale.model.quantities import Quantity
+
+_KINDS = {
+    "abundance": "abundance in {year}",
+    "depletion": "share of the unfished size in {year}",
+    "replacement_yield": "replacement yield in {year}",
+    "growth_rate": "growth rate without catch in {year}",
+    "minimum": "lowest abundance",
+    "maximum": "highest abundance",
+    "minimum_depletion": "lowest share of the unfished size",
+    "unfished": "unfished size",
+    "q1": "Q1 in {year}",
+    "msy": "maximum sustainable yield",
+    "msyr": "MSY rate",
+    "msyl": "MSY level",
+}
+_RULES = {"cla": "Catch Limit Algorithm", "pbr": "Potential Biological Removal", "interim": "Interim strike limit"}
+STATISTICS = {
+    "yearly_catch": "mean yearly catch",
+    "catch_median": "total catch, median",
+    "final_median": "final stock, median",
+    "final_5": "final stock, 5% point",
+    "lowest_5": "lowest stock, 5% point",
+    "aav": "yearly change in catch",
+    "crashed": "share that crash",
+}
+
+
+class Words:
+    """Quantities, objectives and rules may share a name, so each kind is asked for apart."""
+
+    def __init__(self, model: Model) -> None:
+        self._scenario = scenario = scenario_of(model)
+        self._labels: Mapping[str, str] = scenario.settings.labels
+        self._derived = dict(scenario.assessment.derived) | dict(scenario.plan.horizon.derived)
+
+    def quantity(self, name: str) -> str:
+        return self._cell(name, self._of_quantity(name))
+
+    def objective(self, name: str) -> str:
+        return self._cell(name, self._of_objective(self._scenario.plan.objectives[name]))
+
+    def rule(self, name: str) -> str:
+        return self._cell(name, _RULES.get(self._scenario.settings.rules[name].get("kind"), ""))
+
+    def statistic(self, name: str) -> str:
+        return self._cell(name, STATISTICS.get(name, ""))
+
+    def _cell(self, name: str, otherwise: str) -> str:
+        """The words, and under them the name that files and programs use."""
+        words = " ".join((self._labels.get(name) or otherwise[:1].upper() + otherwise[1:]).split())
+        return f"{words}\n{name}" if words and words != name else name
+
+    def _of_quantity(self, name: str) -> str:
+        quantity = self._derived.get(name)
+        if quantity is None or quantity.value is not None or quantity.kind not in _KINDS:
+            return ""
+        if quantity.component in self._scenario.assessment.dynamics.rate_names:
+            return ""
+        if quantity.relative_to is not None:
+            return f"size in {quantity.year} over that in {quantity.relative_to}{self._of_whom(quantity)}"
+        return _KINDS[quantity.kind].format(year=quantity.year) + self._of_whom(quantity)
+
+    def _of_whom(self, quantity: Quantity) -> str:
+        areas = self._scenario.assessment.dynamics.areas
+        counted = quantity.component != "total" and not quantity.is_reference_point and quantity.kind != "q1"
+        parts = [quantity.component.replace("_", " ")] * counted
+        parts += [" + ".join(area for area, weight in zip(areas, quantity.areas, strict=True) if weight)] * (
+            not all(quantity.areas)
+        )
+        return f" ({', '.join(parts)})" if parts else ""
+
+    def _of_objective(self, objective: Objective) -> str:
+        if isinstance(objective, Branch):
+            return f"if {objective.condition}: {objective.then}; otherwise {objective.otherwise}"
+        quantity, side = self._derived.get(objective.quantity), "above" if objective.above else "below"
+        if (
+            quantity
+            and quantity.kind == "depletion"
+            and objective.times == 1
+            and isinstance(objective.threshold, float)
+        ):
+            whose, level = f"stock{self._of_whom(quantity)}", f"{100 * objective.threshold:.10g}%"
+            if quantity.relative_to is None:
+                return f"{whose} is {side} {level} of its unfished size in {quantity.year}"
+            if objective.threshold == 1:
+                size = "larger" if objective.above else "smaller"
+                return f"{whose} is {size} in {quantity.year} than in {quantity.relative_to}"
+            return f"{whose} in {quantity.year} is {side} {level} of its size in {quantity.relative_to}"
+        subject, threshold = self._in_a_sentence(objective.quantity), objective.threshold
+        if threshold == CATCH:
+            threshold = "the yearly kill"
+        else:
+            threshold = self._in_a_sentence(threshold) if isinstance(threshold, str) else f"{threshold:,.10g}"
+        if not subject or not threshold:
+            return ""
+        return f"{objective.times:g} × " * (objective.times != 1) + f"{subject} is {side} {threshold}"
+
+    def _in_a_sentence(self, name: str) -> str:
+        """Empty for a quantity that has neither words nor a name of the user's."""
+        if words := self._labels.get(name) or self._of_quantity(name):
+            return words
+        return "" if name.startswith("projection.objectives.") else f"‘{name}’"
+
+
+class SharedWords:
+    """For a table of several scenarios. A name that means different things in them stays a name."""
+
+    def __init__(self, models: list[Model]) -> None:
+        self._each = [(scenario_of(model), Words(model)) for model in models]
+
+    def quantity(self, name: str) -> str:
+        return _agreed(name, {words.quantity(name) for scenario, words in self._each if name in scenario.names})
+
+    def objective(self, name: str) -> str:
+        return _agreed(
+            name, {words.objective(name) for scenario, words in self._each if name in scenario.plan.objectives}
+        )
+
+
+def _agreed(name: str, cells: set[str]) -> str:
+    return cells.pop() if len(cells) == 1 else name
