@@ -5,7 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,8 @@ from assurance.studies import CUT, FIRST, LAST, MULTIPLIER, PROJECTED_FROM, SCAL
 from jaxwhale.api.fit import optimum_of
 from jaxwhale.api.model import scenario_of
 from jaxwhale.api.sample import points_of
+from jaxwhale.api.status import status_of_posterior
+from jaxwhale.inference.pointwise import log_likelihoods
 from jaxwhale.inference.sensitivity import describe_estimates
 from jaxwhale.numerics.compiling import Compiled
 
@@ -65,6 +67,15 @@ _components = Compiled(lambda model, theta, effects: model.evaluate(theta, effec
 _abundance = Compiled(
     lambda model, *points: jax.lax.map(lambda row: model.run(*row).series["total"].sum(1), points), optimisation=0
 )
+
+
+@partial(Compiled, optimisation=0)
+def _log_likelihood(model: Any, *points: Any) -> Any:
+    def one(point: Any) -> Any:
+        evaluation = model.score(point[0], model.run(*point))
+        return -evaluation.nll - model.constant(evaluation)
+
+    return jax.lax.map(one, points)
 
 
 class Trial:
@@ -150,6 +161,8 @@ class Trial:
         table = comparison.summary()
         delta = table["delta_aicc" if "delta_aicc" in table else "delta_aic"]
         yield _if_trusted(_same("compare: no difference in AIC", delta, [0, 0], tol=0.03), comparison)
+        if comparison.loo["delta_loo"].notna().all():  # integrating a closed form out changes no prediction
+            yield _same("compare: no difference in leave-one-out", comparison.loo["delta_loo"], [0, 0], tol=0.5)
         improper = bool(scenario_of(self.model).assessment.closed_form_names) and other.free != self.model.free
         expected = [np.nan] * 2 if improper else [0.5] * 2
         yield _if_trusted(_same("compare: weights", list(comparison.weights.values()), expected), comparison)
@@ -216,6 +229,18 @@ class Trial:
         ours, theirs = ([*jw.limit(model, rules=rules).limits.values()] for model in (self.model, self.rewritten))
         yield _same("rewritten: limits", SCALE * np.array(ours), theirs, 1e-6)
 
+    def exporting(self) -> Iterator[Finding]:
+        """What other tools and the report's first screen are given, against the likelihood and the draws."""
+        assessment, points = scenario_of(self.model).assessment, points_of(self.posterior)
+        status = status_of_posterior(self.posterior).set_index(["area", "quantity"]).loc["all"]
+        numbers = np.asarray(_abundance(assessment, *points))[:, [PROJECTED_FROM - FIRST - 10, PROJECTED_FROM - FIRST]]
+        expected = np.median(numbers[:, 1]), np.median(numbers[:, 1] / numbers[:, 0]) ** 0.1 - 1
+        yield _same("status", status.loc[["abundance", "trend"], "estimate"], expected, 1e-9)
+        if not self.study.has("observation", "correlated"):
+            few = points.thinned(20)
+            pointwise = np.hstack(log_likelihoods(assessment, few)).sum(1)
+            yield _same("points add up to the likelihood", pointwise, _log_likelihood(assessment, *few), 1e-9)
+
     def saving(self) -> Iterator[Finding]:
         own = {"model": self.study.model()} if "own" in self.study.choice.values() else {}
         with tempfile.TemporaryDirectory() as folder:
@@ -271,11 +296,15 @@ class Trial:
         diagnosis = jw.diagnose(self.fit, posterior=self.posterior, peels=1, starts=2, replicates=3)
         yield _if_trusted(_true("no jittered start is better", diagnosis.jitter["above_fit"].min() > -1e-3), diagnosis)
         with tempfile.TemporaryDirectory() as folder:
-            again = jw.run(self.model, out=folder).results["base"]["fit"]
+            report = jw.run(self.model, out=folder)
+        again, numbers = report.results["base"]["fit"], self.fit.abundance.query(f"year == {PROJECTED_FROM}")
+        yield _true("the report is drawn", not any("failed" in text for text in report.problems), report.problems)
+        whole = numbers[numbers["component"] == "total"]["estimate"].max()
+        yield _if_trusted(_same("the report's abundance", report.status["estimate"][0], whole, 1e-3), again, self.fit)
         yield _if_trusted(_same("run repeats the fit", again.nll, self.fit.nll, 0, 1e-4), again, self.fit)
 
 
-QUICK = ("rewriting", "masking", "forwards", "projecting", "managing", "saving")
+QUICK = ("rewriting", "masking", "forwards", "projecting", "managing", "exporting", "saving")
 CHECKS = (
     *QUICK,
     "sweeping",

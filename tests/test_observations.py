@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy import stats
@@ -58,3 +59,27 @@ def test_an_empty_recapture_cell_is_missing_and_a_zero_is_data():
         table = pd.DataFrame({"capture_year": [2, 2, 4], "recapture_year": [4, 5, 5], "recaptures": [3, 5, last]})
         nll = model(kind="capture-recapture", table=table, captures=captures, mortality=0.03).nll({})
         assert nll == pytest.approx(-stats.poisson.logpmf([3, 5, 0], expected)[:rows].sum() - np.log(6 * 120))
+
+
+def rare_recaptures(seed):
+    """1,225 cells that expect a fifth of a recapture each, drawn from the model itself."""
+    first, second = np.triu_indices(50, 1)
+    table = pd.DataFrame({"capture_year": first + 1, "recapture_year": second + 1})
+    captures = {"table": pd.DataFrame({"year": range(1, 51), "captured": 10})}
+    table["recaptures"] = np.random.default_rng(seed).poisson(0.2, len(table))
+    return {"kind": "capture-recapture", "table": table, "captures": captures, "mortality": 0}
+
+
+@pytest.mark.parametrize("kind", ["recaptures", "own", "one step ahead"])
+def test_residuals_of_rare_counts_are_standard_normal(kind):
+    seen, more = rare_recaptures(0), {"process_error": {"sigma": 0.01}} if kind == "one step ahead" else {}
+    if kind == "own":
+        table = pd.DataFrame({"year": np.arange(1200) % 50 + 1, "series": np.arange(1200) // 50})
+        table = table.assign(series="s" + table["series"].astype(str), value=seen["table"]["recaptures"][:1200])
+        seen = {"kind": "custom", "table": table, "distribution": lambda n, row, p: dist.Poisson(100 / n["total"])}
+    dynamics = {"kind": "logistic", "r": 0.1, "K": 500, "z": 1}
+    fit = jw.fit(jw.build(years=[1, 50], dynamics=dynamics, observations={"seen": seen}, **more))
+    drawn = fit.plot("qq").axes[0].lines[-1].get_ydata()
+    assert sorted(fit.fitted["one_step_residual" if more else "residual"]) == list(drawn)
+    assert stats.kstest(drawn, "norm").pvalue > 0.001
+    assert fit.fitted["residual"][fit.fitted["observed"] > 0].min() > stats.norm.ppf(stats.poisson.cdf(0, 0.22))

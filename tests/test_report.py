@@ -19,7 +19,8 @@ const page = this.contentDocument;
 page.querySelectorAll('details').forEach(part => part.open = true);
 Promise.allSettled([...page.images].map(image => image.decode())).then(() => {{
   document.title = JSON.stringify([page.documentElement.scrollWidth, page.images.length,
-    [...page.images].filter(image => image.naturalWidth > 0).length, page.scripts.length]);
+    [...page.images].filter(image => image.naturalWidth > 0).length, page.scripts.length,
+    page.querySelector('#summary table').getBoundingClientRect().bottom]);
 }})"></iframe>"""
 
 
@@ -29,7 +30,10 @@ def report(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     copy_study("simple", folder)
     study = (folder / "study.toml").read_text().replace("observations.surveys", f'observations."{LABEL}"')
-    study = study.replace("My stock", LABEL) + '[published]\ntable = "published.csv"\n[scenarios.base]\n'
+    study = (
+        study.replace("My stock", LABEL).replace("Unfished size", LABEL)
+        + '[published]\ntable = "published.csv"\n[scenarios.base]\n'
+    )
     study += '[scenarios."../small"]\nparameters.K = { prior = "log-uniform", bounds = [100, 200] }\n'
     (folder / "study.toml").write_text(study)
     (folder / "published.csv").write_text("scenario,step,name,value\nbase,sample,K,8765\n")
@@ -39,7 +43,8 @@ def report(tmp_path_factory):
 
 def test_the_report_is_whole_with_problems_on_top(report):
     html = report.path.read_text()
-    assert html.index("There is no posterior") < html.index("All scenarios")
+    assert html.index("There is no posterior") < html.index("at the start of 2025") < html.index("All scenarios")
+    assert set(re.findall(r'href="#([^"]+)', html)) <= set(re.findall(r' id="([^"]+)', html))
     for words in ("Catches", "Profiles", "Posterior", "Decision table", "Mohn", "[8,765]", "Synthetic data", "seed 3"):
         assert words in html
     assert not re.search(r'(src|href)="(?!data:|#)', html)
@@ -81,17 +86,22 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (b"old", [path])
 
 
+def chromium(folder, page, task):
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update "
+    flags += f"disable-sync allow-file-access-from-files virtual-time-budget=20000 {task}"
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    words = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={folder / 'profile'}"]
+    return subprocess.run([*words, (folder / page).as_uri()], capture_output=True, text=True, timeout=120)
+
+
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on the PATH")
 @pytest.mark.parametrize("width", [1280, 375])
 def test_in_a_browser_every_figure_shows_and_the_page_fits(report, tmp_path, width):
     shutil.copy(report.path, tmp_path)
     (tmp_path / "frame.html").write_text(MEASURE.format(width=width))
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update "
-    flags += "disable-sync allow-file-access-from-files virtual-time-budget=20000 dump-dom"
-    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    words = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
-    done = subprocess.run([*words, (tmp_path / "frame.html").as_uri()], capture_output=True, text=True, timeout=120)
-    page_width, figures, shown, scripts = json.loads(re.search(r"<title>(.*)</title>", done.stdout)[1])
+    done = chromium(tmp_path, "frame.html", "dump-dom")
+    page_width, figures, shown, scripts, end_of_advice = json.loads(re.search(r"<title>(.*)</title>", done.stdout)[1])
     assert page_width <= width
     assert shown == figures > 8
     assert scripts == 0
+    assert end_of_advice < 900 or width < 1280

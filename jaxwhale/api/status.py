@@ -16,7 +16,7 @@ from jaxwhale.api.fit import Fit, assessment_of, optimum_of
 from jaxwhale.api.model import scenario_of
 from jaxwhale.api.profile import Profile
 from jaxwhale.api.sample import Posterior, points_of
-from jaxwhale.inference.maximum_likelihood import estimate_at
+from jaxwhale.inference.maximum_likelihood import SAME_NLL, estimate_at
 from jaxwhale.io.study.fields import ALL
 from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.model.assessment import Assessment
@@ -87,7 +87,7 @@ def status_of_posterior(posterior: Posterior) -> pd.DataFrame:
 def status_of_fit(fit: Fit, level: float, profiles: list[Profile], bounds: Bounds | None) -> pd.DataFrame:
     """Intervals come from a profile of the same quantity, if the study has one, and else from standard errors."""
     scenario, model = scenario_of(fit.model), assessment_of(fit)
-    wanted, named = _wanted(scenario), dict(model.derived)
+    wanted, named, reach = _wanted(scenario), dict(model.derived), ndtri((1 + level) / 2)
     asked = tuple((f"status {i}", one.measured) for i, one in enumerate(wanted))
     model = replace(model, derived=(*model.derived, *asked)) if model.effect_count else _bare(model, asked)
     estimate = estimate_at(model, optimum_of(fit))
@@ -99,14 +99,18 @@ def status_of_fit(fit: Fit, level: float, profiles: list[Profile], bounds: Bound
     endless = any(
         scenario.free[name].open_ended and fit.estimates[name] >= scenario.free[name].upper for name in model.drivers
     )
+    rises = fit.starts["nll"][fit.starts["converged"]] - fit.nll
+    rivalled = rises.between(SAME_NLL, reach**2 / 2, "neither").any()  # standard errors know of one optimum only
     rows = []
     for name, quantity in asked:
         value, error = float(estimate.description.quantities[name]), estimate.uncertainty.standard_errors[name]
-        width = ndtri((1 + level) / 2) * error / value if value > 0 else np.nan
+        width = reach * error / value if value > 0 else np.nan
         factor = np.exp(width) if width < _WIDEST else np.nan
         row = {"estimate": value, "lower": value / factor, "upper": value * factor, "method": "standard errors"}
         if not fit.model.free and not model.effect_count:
             row |= {"lower": np.nan, "upper": np.nan, "method": "fixed values"}
+        if rivalled:
+            row |= {"lower": np.nan, "upper": np.nan, "method": "several optima"}
         if endless:
             row |= {"lower": np.nan, "upper": np.nan, "method": "no upper limit"}
         elif (profile := by_profile.get(quantity)) is not None:

@@ -93,9 +93,8 @@ def _require_separable(observations: tuple[Observation, ...]) -> None:
         if isinstance(o, SexRatio):
             raise NoLooError(f"the data of {o.name} are also the catches, so none can be left out")
         weight = 1.0 if o.spread_weight is None else float(o.spread_weight)
-        too_few = (o.degrees_of_freedom() <= weight) if o.estimated_variances else np.bincount(o.series) < 2
-        if o.closed_form_names and too_few.any():
-            raise NoLooError(f"a series of {o.name} is so short that its closed forms need every value")
+        if o.estimated_variances and (o.degrees_of_freedom() <= weight).any():
+            raise NoLooError(f"a series of {o.name} is so short that its closed-form sigma needs every value")
 
 
 def _refitted(model: Assessment, position: int, rows: np.ndarray, point: int, seed: int) -> float:

@@ -19,7 +19,7 @@ class Story(NamedTuple):
 
     history: pd.DataFrame  # centre, lower, upper
     floor: pd.DataFrame  # centre: the path at a bootstrap bound
-    data: pd.DataFrame  # value, lower, upper, and whether it is `scaled` to the stock
+    data: pd.DataFrame  # value, lower, upper, kind: survey, scaled survey or scaled index
     other_years: np.ndarray  # with data that are not about its size
     catches: pd.DataFrame  # catch
     future: pd.DataFrame  # catch, median, lower, upper
@@ -69,10 +69,17 @@ def _stock(ax: Axes, told: Story) -> None:
 
 
 def _data(ax: Axes, told: Story) -> None:
-    if len(scaled := told.data[told.data["scaled"]]):
-        style: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.7, "zorder": 1.5}
-        ax.plot(scaled["year"], scaled["value"], "o", color=GREY, label="data, scaled to this stock", **style)
-    if len(direct := told.data[~told.data["scaled"]]):
+    for kind, colour, face in (("index", GREY, "none"), ("survey", INK, INK)):
+        if len(rows := told.data[told.data["kind"] == f"scaled {kind}"]):
+            style: dict[str, Any] = {"color": colour, "markerfacecolor": face, "markeredgewidth": 0.7}
+            ax.plot(
+                rows["year"],
+                rows["value"],
+                "D" if kind == "survey" else "o",
+                label=f"{kind}, scaled to this stock",
+                **style,
+            )
+    if len(direct := told.data[told.data["kind"] == "survey"]):
         ax.vlines(direct["year"], direct["lower"], direct["upper"], color=INK, linewidth=0.8)
         ax.plot(direct["year"], direct["value"], "o", color=INK, markersize=4.5, label="survey, with 95% interval")
     if len(years := told.other_years):
@@ -95,7 +102,7 @@ def _down_the_side(titles: list[str], x: str, names: list[str]) -> tuple[Figure,
 def scenarios(status: pd.DataFrame) -> Figure:
     """Columns: name, panel, estimate, lower, upper, at_least, basis, trusted; and `percent`, for its axis."""
     names, groups = list(status["name"].unique()), status.groupby("panel", sort=False)
-    figure, axes = _down_the_side([str(title) for title, _ in groups], "", names)
+    figure, axes = _down_the_side([str(title) for title, _ in groups], "Estimates and intervals", names)
     kinds = np.where(status["trusted"], status["basis"], "not to be trusted")
     looks = {"posterior": ("o", BLUE), "fit": ("s", INK), "not to be trusted": ("x", RED)}
     for ax, (_, rows) in zip(axes, groups, strict=True):

@@ -23,7 +23,12 @@ class Block(NamedTuple):
 
 
 def table(
-    caption: str, frame: pd.DataFrame, trusted: bool = True, *, digits: int = 4, shades: pd.DataFrame | None = None
+    caption: str,
+    frame: pd.DataFrame,
+    trusted: bool = True,
+    *,
+    digits: int | None = None,
+    shades: pd.DataFrame | None = None,
 ) -> Block:
     """`digits` are for the numbers that are not text already. `shades`, from 0 to 1, tint the cells of `frame`."""
 

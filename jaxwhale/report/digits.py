@@ -22,7 +22,7 @@ def decimals_for(value: float, spreads: Iterable[float]) -> int | None:
 
 def with_decimals(value: float, decimals: int | None) -> str:
     if decimals is None or not math.isfinite(value):
-        return significant(value, 4)
+        return significant(value, 3)
     if abs(value) >= 1e12 or decimals > 6:
         digits = decimals + math.floor(math.log10(abs(value))) if value else 0
         return _with_minus(f"{value:.{min(max(digits, 0), _MOST_DIGITS)}e}" if value else "0")
@@ -31,8 +31,10 @@ def with_decimals(value: float, decimals: int | None) -> str:
     return _with_minus(f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}")
 
 
-def significant(value: float, digits: int) -> str:
-    return _with_minus(readable(float(f"{value:.{digits}g}") if abs(value) < 1000 else float(value)))
+def significant(value: float, digits: int | None) -> str:
+    if digits is None:
+        return _with_minus(readable(float(value)))
+    return _with_minus(readable(float(f"{value:.{digits}g}")))
 
 
 def interval(value: float, lower: float, upper: float, suffix: str = "") -> tuple[str, str]:

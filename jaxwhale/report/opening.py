@@ -48,7 +48,7 @@ def opening_of(
     lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool], comparison: Comparison | None
 ) -> Opening:
     name, description = lead.model.scenario, scenario_of(lead.model).settings.description
-    basis = [] if lead.status is None else [source_of(lead.status), *_other_scenarios(lead, outcomes, trusted)]
+    basis = [] if lead.status is None else [source_of(lead), *_other_scenarios(lead, outcomes, trusted)]
     if lead.status is not None and lead.fit is lead.main and lead.fit is not None and lead.fit.posterior_mode:
         basis.insert(0, "Figures are those of the posterior mode.")
     if comparison is not None and 0 <= (weight := comparison.weights.get(name, np.nan)) < 1:
@@ -73,10 +73,7 @@ def _other_scenarios(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, 
         rows = [row for other in others if (row := other.get(quantity)) and _meaning(row) == _meaning(ours)]
         values = [row.estimate * (1 if quantity == "abundance" else 100) for row in rows if np.isfinite(row.estimate)]
         if values and quantity != "trend":
-            ends = (
-                digits.significant(float(f"{v:.2g}"), 2) + "%" * (quantity != "abundance")
-                for v in (min(values), max(values))
-            )
+            ends = (digits.significant(v, 2) + "%" * (quantity != "abundance") for v in (min(values), max(values)))
             ranges.append(f"{quantity} at {' to '.join(dict.fromkeys(ends))}")
     if ranges:
         yield f"Other scenarios put {', and '.join(ranges)}."
@@ -96,6 +93,8 @@ def _picture(lead: Outcome, trusted: bool) -> Iterator[Block]:
             wide, narrow = (stamp(plots.story(told, narrow=narrow), marks) for narrow in (False, True))
         parts = ", all areas together" * (len(lead.model.areas) > 1)
         yield figure(f"The stock and its catches{parts}.", wide, narrow)
+        if len(areas := lead.status[lead.status["area"] != ALL]):
+            yield table(f"By area, with {percent(told.level)} intervals.", status_table(areas, "area"), trusted)
     elif lead.trial is not None:
         yield figure("The stock and its catch under each rule.", lead.trial.plot("trajectories"))
     elif lead.limit is not None:
@@ -109,9 +108,6 @@ def _advice(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool]) ->
         found = next((o for o in (lead, *outcomes) if getattr(o, step) is not None), None)
         return found, "" if found is None or found is lead else f" From scenario {found.model.scenario}."
 
-    if lead.status is not None and len(areas := lead.status[lead.status["area"] != ALL]):
-        caption = f"By area, with {percent(areas['level'].iloc[0])} intervals."
-        yield table(caption, status_table(areas, "area"), trusted[lead.model.scenario])
     outcome, whence = first_with("projection")
     if outcome and outcome.projection:
         yield _decisions(outcome.projection, whence, trusted[outcome.model.scenario])

@@ -195,6 +195,6 @@ def _bounds(outcomes: list[Outcome]) -> dict[str, pd.DataFrame]:
                 for level, found in made.bounds.items()
             }
             by_profile = made.profile_bounds[0.05][name] if made.profile_bounds else np.nan
-            row["5% by profile"] = digits.significant(float(f"{by_profile:.3g}"), 3)
+            row["5% by profile"] = digits.significant(by_profile, 3)
             rows.setdefault(name, {})[outcome.model.scenario] = row
     return {name: pd.DataFrame.from_dict(own, "index").rename_axis("scenario") for name, own in rows.items()}

@@ -30,7 +30,7 @@ def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool)
     main: Result | None = outcome.fit or outcome.posterior
     if (status := outcome.status) is not None and status["area"].nunique() > 1 and outcome.main is not None:
         caption = f"The stock in {status['year'].iloc[0]}, with {percent(status['level'].iloc[0])} intervals."
-        by_area = table(f"{caption} {source_of(status)}", status_table(status, "area"), outcome.main.trusted)
+        by_area = table(f"{caption} {source_of(outcome)}", status_table(status, "area"), outcome.main.trusted)
         blocks += [Block("heading", "By area"), by_area]
     if main is not None and (in_full or outcome.posterior):
         blocks += [Block("heading", "Catches"), figure("Catches, as the model takes them.", main.plot("catches"))]

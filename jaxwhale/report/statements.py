@@ -15,6 +15,7 @@ from jaxwhale.report.steps import Outcome
 _STEADY = 0.002  # a year
 _SOURCES = {
     "posterior": "Figures are posterior medians, with equal-tailed intervals.",
+    "several optima": "Another optimum fits nearly as well, so standard errors would give intervals that are too narrow.",
     "profile": "Intervals come from profiles where the study has them, and otherwise from standard errors.",
     "standard errors": "Intervals come from standard errors, and so are approximate.",
     "no upper limit": "The data set no upper limit on the stock's size, so there is no estimate of it.",
@@ -41,13 +42,13 @@ def figures_of(row: Any) -> tuple[str, str]:
     """The estimate and its interval."""
     scale, suffix = (1, "") if row.quantity == "abundance" else (100, "%")
     centre, span = digits.interval(scale * row.estimate, scale * row.lower, scale * row.upper, suffix)
-    return centre if span or not centre else digits.significant(float(f"{scale * row.estimate:.3g}"), 3) + suffix, span
+    return centre if span or not centre else digits.significant(scale * row.estimate, 3) + suffix, span
 
 
 def least_of(row: Any) -> str:
     """Two digits: a bootstrap bound has no more."""
     scale, suffix = (1, "") if row.quantity == "abundance" else (100, "%")
-    return "" if np.isnan(row.at_least) else digits.significant(float(f"{scale * row.at_least:.2g}"), 2) + suffix
+    return "" if np.isnan(row.at_least) else digits.significant(scale * row.at_least, 2) + suffix
 
 
 def statements(outcome: Outcome) -> Iterator[Statement]:
@@ -83,8 +84,12 @@ def _way(row: Any) -> str:
     return ": growing" if row.lower > 0 else ": declining" if row.upper < 0 else ": no clear direction"
 
 
-def source_of(status: pd.DataFrame) -> str:
-    return next(text for method, text in _SOURCES.items() if (status["method"] == method).any())
+def source_of(outcome: Outcome) -> str:
+    methods = set() if outcome.status is None else set(outcome.status["method"])
+    source = next((text for method, text in _SOURCES.items() if method in methods), "")
+    if "standard errors" in methods and outcome.fit and outcome.fit.at_bound:
+        source += f" These take {', '.join(outcome.fit.at_bound)}, on a bound, as known, and may be far too narrow."
+    return source
 
 
 def cell(row: Any) -> str:

@@ -37,7 +37,7 @@ def story_of(outcome: Outcome, main: Fit | Posterior) -> Story:
         junction = future[future["year"] == future["year"].min()][:1].rename(columns={"median": "centre"})
         history = pd.concat([history[history["year"] < future["year"].min()], junction], ignore_index=True)
     if outcome.status is not None and outcome.status["estimate"].isna().all():
-        history, data = history[:0], data[~data["scaled"]]
+        history, data = history[:0], data[data["kind"] == "survey"]
     return Story(
         history=history,
         floor=_floor(outcome, main, component),
@@ -80,13 +80,14 @@ def _data(model: Assessment, main: Fit | Posterior, stock: pd.Series) -> tuple[p
             bars = curves_of(main).dropna(subset="observed")
             bars = bars[(bars["observation"] == observation.name) & (bars["series"] == rows["series"].iloc[0])]
             ends = {end: bars[f"observed_{end}"].to_numpy() for end in ("lower", "upper")}
-            parts.append({"year": years, "value": observed, "scaled": 0} | ends)
+            parts.append({"year": years, "value": observed, "kind": "survey"} | ends)
         elif isinstance(observation, Abundance) or _follows_the_stock(model, observation, scale):
-            parts.append({"year": years, "value": observed * scale, "scaled": 1})
+            kind = "survey" if getattr(observation, "absolute", False) else "index"
+            parts.append({"year": years, "value": observed * scale, "kind": f"scaled {kind}"})
         else:
             others.update(years.tolist())
-    table = frames.stacked(parts, ["year", "value", "lower", "upper", "scaled"])
-    return table.astype({"scaled": bool}), np.array(sorted(others))
+    table = frames.stacked(parts, ["year", "value", "lower", "upper", "kind"])
+    return table, np.array(sorted(others))
 
 
 def _series(model: Assessment, main: Fit | Posterior) -> Iterator[tuple[Observation, pd.DataFrame, bool]]:
