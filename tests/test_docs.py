@@ -39,7 +39,11 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_commands_of_the_tutorial(command, tmp_path):
-    for line in "".join(blocks(ROOT / "docs/first-stock.md", "sh")).splitlines():
+    page = ROOT / "docs/first-stock.md"
+    for line in "".join(blocks(page, "sh")).splitlines():
         done = command(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
         assert done.returncode == 0, done.stderr
-    assert Path(done.stdout.splitlines()[-1]).name == "report.html"
+        if "init" in line:
+            with (tmp_path / "my-stock/study.toml").open("a") as study:
+                study.write(next(block for block in blocks(page, "toml") if "[rules" in block))
+    assert "Catch Limit Algorithm" in Path(done.stdout.splitlines()[-1]).read_text(encoding="utf-8")

@@ -15,7 +15,8 @@ table <- data.frame(year = c(1985L, 1990L, 2002L), estimate = c(3100, NA, 4900),
 other <- jw$build(
   years = c(1960, 2025), dynamics = list(kind = "logistic", r = 0.04, K = 8000, z = 1), notes = "one",
   observations = list(surveys = list(kind = "survey", table = table)), run = list(steps = "fit"),
-  rules = list(us = list(kind = "pbr", recovery_factor = 1, window = 30)), management = list(cycle = 6)
+  rules = list(us = list(kind = "pbr", recovery_factor = 1, average = "inverse-variance", window = 30)),
+  management = list(cycle = 6)
 )
 by_year <- setNames(as.list(1:20), 2026:2045)
 found <- list(

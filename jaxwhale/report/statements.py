@@ -15,7 +15,7 @@ from jaxwhale.report.steps import Outcome
 _STEADY = 0.002  # a year
 _SOURCES = {
     "posterior": "Figures are posterior medians, with equal-tailed intervals.",
-    "several optima": "Another optimum fits nearly as well, so standard errors would give intervals that are too narrow.",
+    "several optima": "Another optimum fits nearly as well, so standard errors would be too small.",
     "profile": "Intervals come from profiles where the study has them, and otherwise from standard errors.",
     "standard errors": "Intervals come from standard errors, and so are approximate.",
     "no upper limit": "The data set no upper limit on the stock's size, so there is no estimate of it.",
