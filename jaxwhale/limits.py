@@ -35,7 +35,8 @@ def taking_whole_floats(verb: Callable[Arguments, Made]) -> Callable[Arguments, 
     @wraps(verb)
     def call(*arguments: Any, **keywords: Any) -> Made:
         whole = {k: int(v) for k, v in keywords.items() if k in counts and isinstance(v, float) and v.is_integer()}
-        return verb(*arguments, **keywords | whole)
+        keywords.update(whole)
+        return verb(*arguments, **keywords)
 
     return call
 

@@ -16,19 +16,19 @@ import jaxwhale as jw
 from jaxwhale.io.archive import read_archive, write_archive
 
 FIXTURES = Path(__file__).parent / "fixtures/format-1"
-FOLDERS = {
-    kind: path.parent
+STORED = {
+    f"{path.parent.name}/{kind}": expected
     for path in sorted(FIXTURES.parent.glob("format-1*/expected.json"))
-    for kind in json.loads(path.read_text())
+    for kind, expected in json.loads(path.read_text(encoding="utf-8")).items()
 }
-EXPECTED = {kind: json.loads((folder / "expected.json").read_text())[kind] for kind, folder in FOLDERS.items()}
+EXPECTED = {kind: STORED[f"format-1/{kind}"] for kind in ("fit", "projection")}
 
 
-@pytest.mark.parametrize("kind", EXPECTED)
-def test_every_kind_of_format_1_loads_whole_and_saves_again(kind, tmp_path):
-    result = jw.load_result(FOLDERS[kind] / f"{kind}.jaxwhale")
-    assert type(result).__name__.lower() == kind
-    assert {key: result.to_dict()[key] for key in EXPECTED[kind]} == EXPECTED[kind]
+@pytest.mark.parametrize("name", STORED)
+def test_every_kind_of_format_1_loads_whole_and_saves_again(name, tmp_path):
+    result = jw.load_result(FIXTURES.parent / f"{name}.jaxwhale")
+    assert type(result).__name__.lower() == name.partition("/")[2]
+    assert {key: result.to_dict()[key] for key in STORED[name]} == STORED[name]
     assert "Synthetic" in result._repr_html_()
     for plot in result._plots():
         assert result.plot(plot)._repr_png_().startswith(b"\x89PNG")
@@ -44,6 +44,15 @@ def test_a_study_of_format_1_gives_the_same_likelihood():
 def test_a_loaded_result_carries_its_model():
     projection = jw.project(jw.load_result(FIXTURES / "posterior.jaxwhale"))
     assert projection.to_dict()["probabilities"] == EXPECTED["projection"]["probabilities"]
+
+
+def test_stored_posteriors_give_arviz_and_percentiles_what_they_can():
+    old, new = (
+        jw.load_result(FIXTURES.parent / f"{name}/posterior.jaxwhale") for name in ("format-1", "format-1-report")
+    )
+    assert old.summary(percentiles=[]).loc["K", "mean"] == old.draws["K"].mean()
+    assert old.to_arviz().log_likelihood["surveys"].shape[:2] == old.draws["K"].shape
+    assert "energy" in new.to_arviz(abundance=False).sample_stats
 
 
 def test_a_first_release_result_keeps_its_index_without_standard_errors(tmp_path):

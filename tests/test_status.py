@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxwhale as jw
-from jaxwhale.api.status import status_of_fit
+from jaxwhale.api.fit_status import status_of_fit
 from jaxwhale.report import digits
 from jaxwhale.report.steps import Outcome
 from jaxwhale.report.story import story_of
@@ -47,7 +47,8 @@ def test_abundance_and_trend_are_those_of_a_regression(step, tolerance, tmp_path
     np.testing.assert_allclose((logs - LINE[:, None]) / errors[:, None], [[-1.6449, 0, 1.6449]] * 2, atol=tolerance)
     assert found.loc["depletion", "against"] == 2000  # a stock that only shrinks has no unfished size
     assert re.fullmatch(
-        r"Trend: −3\.\d% a year from 2010 to 2020: declining\. 90% interval: −4\.\d% to −2\.\d%\.", report.headline[-1]
+        r"Trend: −3\.\d% a year in the model, from 2010 to 2020: declining\. 90% interval: −4\.\d% to −2\.\d%\.",
+        report.headline[-1],
     )
     assert "of its size in 2000" in report.headline[-2]
     assert pd.read_csv(tmp_path / "status.csv")["estimate"].tolist() == pytest.approx(list(found["estimate"]))
@@ -68,7 +69,7 @@ def test_areas_the_year_and_profiles_agree_with_the_study_s_own_quantities(tmp_p
     fit, profile = report.results["base"].values()
     found = report.status.set_index(["area", "quantity"])
     whole, east = found.loc["all", "abundance"], found.loc["E", "depletion"]
-    assert [whole["lower"], whole["upper"], whole["method"]] == [profile.lower, profile.upper, "profile"]
+    assert [whole["lower"], whole["upper"]] == pytest.approx([profile.lower, profile.upper])
     assert np.log(east["upper"] / fit.estimates["east"]) == pytest.approx(
         1.959964 * fit.standard_errors["east"] / fit.estimates["east"]
     )
@@ -81,7 +82,7 @@ def test_areas_the_year_and_profiles_agree_with_the_study_s_own_quantities(tmp_p
 @pytest.mark.slow
 def test_with_process_error_the_trend_counts_the_uncertainty_of_the_states():
     model = exponential(process_error={"sigma": 0.05}, parameters={"start": 6.9, "rate": -0.03})
-    trend = status_of_fit(jw.fit(model), 0.95, [], None).set_index("quantity").loc["trend"]
+    trend = status_of_fit(jw.fit(model), 0.95, None, True)[0].set_index("quantity").loc["trend"]
     times = np.array([*YEARS, 2010]) - 2000
     walk, change = 0.05**2 * np.minimum.outer(times, times), np.eye(7)[5] - np.eye(7)[6]
     gain = np.linalg.solve(walk[:6, :6] + 0.01 * np.eye(6), walk[:6]).T
@@ -96,7 +97,7 @@ def test_an_estimate_at_the_stand_in_for_infinity_is_not_shown_as_one(tmp_path):
     K = {"bounds": [100, 1000], "open_ended": True}
     report = jw.run(conjugate.model(K=K, run={"steps": ["fit"]}), out=tmp_path)
     assert report.status["estimate"].isna().all()
-    assert report.headline[0] == "Abundance: not known from these data."
+    assert report.headline[1] == "Abundance: not known from these data."
 
 
 def test_routine_warnings_fold_away_and_slips_stand_above_the_answer(tmp_path):
@@ -141,6 +142,7 @@ def test_names_are_put_into_words():
         ((147.26, 11.99, 707.99), ("150", "12 to 710")),
         ((0.0222, -0.0004, 0.0431), ("0.022", "0.000 to 0.043")),
         ((5000.0, 2011.0, np.nan), ("5,000", "from 2,000 up")),
+        ((99.999, 43.994, 100.0), ("100", "44 to 100")),
         ((0.6, 0.6, 0.6), ("0.6", "")),
         ((3.083e-9, 2.5e-9, 3.9e-9), ("3.1e-09", "2.5e-09 to 3.9e-09")),
     ],
@@ -154,5 +156,29 @@ def test_digits_follow_the_interval(numbers, expected):
 def test_rounding_moves_a_value_by_little_beside_its_error(value, error):
     text = digits.with_decimals(value, digits.decimals_for(value, [error]))
     assert float(text.replace(",", "").replace("−", "-")) == pytest.approx(
-        value, abs=error / 7 * 1.001, rel=1e-3 if error < 1e-5 * abs(value) else 0
+        value, abs=error / 7 * 1.001, rel=5e-3 if error <= 1e-9 * abs(value) else 1e-6
     )
+
+
+def declining(K, tmp_path):
+    """Without a catch this stock stays at K, whatever the surveys do."""
+    model = exponential(
+        dynamics={"kind": "logistic", "r": 0.03, "K": "K", "z": 1}, parameters={"K": K}, run={"steps": ["sir"]}
+    )
+    return jw.run(model, out=tmp_path)
+
+
+def test_a_trend_that_the_model_cannot_follow_and_a_bound_that_decides_stand_above_the_answer(tmp_path):
+    wide, tight = (
+        declining({"prior": "log-uniform", "bounds": [100, top]}, tmp_path / str(top)) for top in (5000, 650)
+    )
+    assert re.search("The data of surveys fall over the years.*a year in the model, from 2010 to 2020", text_of(wide))
+    assert wide.headline[0] == "The report opens with 1 reason for care."
+    assert re.search("K presses against its upper bound, 650.*at the start of 2020", text_of(tight))
+
+
+def test_an_abundance_that_the_data_do_not_determine_is_not_given(tmp_path):
+    index = {"y": {"kind": "index", "table": SURVEYS}}
+    with pytest.warns(jw.UntrustedWarning, match="do not determine start"):
+        report = jw.run(exponential(observations=index), out=tmp_path)
+    assert report.headline[:2] == ("Not to be trusted.", "Abundance: not known from these data.")

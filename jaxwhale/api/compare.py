@@ -255,7 +255,8 @@ def _messages(entries: dict[str, Entry], data_sets: int, unmatched: list[str]) -
         )
     if without := [name for name, entry in entries.items() if not scenario_of(entry.model).has_priors]:
         which = "any model" if len(without) == len(entries) else ", ".join(without)
-        cautions.append(f"There is no evidence for {which}: it needs a stated prior on every free parameter.")
+        needs = "it needs a stated prior on every free parameter, and one of those at least"
+        cautions.append(f"There is no evidence for {which}: {needs}.")
     for name in unmatched:
         closed_forms = ", ".join(scenario_of(entries[name].model).assessment.closed_form_names)
         cautions.append(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxwhale.api import arviz_data, frames
 from jaxwhale.api.model import Model, require_model, scenario_of
-from jaxwhale.api.priors import check_priors
+from jaxwhale.api.priors import check_priors, pressing
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference import importance, sampling
@@ -235,6 +235,6 @@ def sample_quietly(
             model,
             seed,
             drawn.problems + sampling.ridge_advice(assessment, drawn, paths),
-            cautions + drawn.cautions + without_value(draws),
+            cautions + drawn.cautions + without_value(draws) + pressing(scenario, draws),
         ),
     )

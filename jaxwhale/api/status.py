@@ -8,15 +8,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.special import ndtri
 
 from jaxwhale.api import frames
-from jaxwhale.api.bounds import Bounds
-from jaxwhale.api.fit import Fit, assessment_of, optimum_of
 from jaxwhale.api.model import scenario_of
-from jaxwhale.api.profile import Profile
 from jaxwhale.api.sample import Posterior, points_of
-from jaxwhale.inference.maximum_likelihood import SAME_NLL, estimate_at
 from jaxwhale.io.study.fields import ALL
 from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.model.assessment import Assessment
@@ -43,10 +38,9 @@ COLUMNS = [
 _TREND_YEARS = 10
 _MOST_AREAS = 12
 _SCOUTS = 8
-_WIDEST = 2.0  # the half-width of an interval on the log scale, beyond which standard errors mean little
 
 
-class _Wanted(NamedTuple):
+class Wanted(NamedTuple):
     area: str
     quantity: str  # abundance, depletion or trend
     measured: Quantity
@@ -73,7 +67,7 @@ def status_year(scenario: Scenario) -> int:
 
 def status_of_posterior(posterior: Posterior) -> pd.DataFrame:
     scenario = scenario_of(posterior.model)
-    wanted, model, points = _wanted(scenario), _bare(scenario.assessment), points_of(posterior)
+    wanted, model, points = wanted_of(scenario), bare(scenario.assessment), points_of(posterior)
 
     def measured(points: Points) -> list[np.ndarray]:
         return run_batch(_Measuring(model=model, quantities=tuple(one.measured for one in wanted)), tuple(points))
@@ -81,67 +75,31 @@ def status_of_posterior(posterior: Posterior) -> pd.DataFrame:
     # The search for an equilibrium that does not exist is long, so a few draws go first.
     wanted = list(compress(wanted, (np.isfinite(draws).all() for draws in measured(points.thinned(_SCOUTS)))))
     bands = (frames.band(draws, posterior.level, "estimate") for draws in measured(points))
-    return _table(wanted, ({**band, "level": posterior.level, "method": "posterior"} for band in bands))
+    return status_table(wanted, ({**band, "level": posterior.level, "method": "posterior"} for band in bands))
 
 
-def status_of_fit(fit: Fit, level: float, profiles: list[Profile], bounds: Bounds | None) -> pd.DataFrame:
-    """Intervals come from a profile of the same quantity, if the study has one, and else from standard errors."""
-    scenario, model = scenario_of(fit.model), assessment_of(fit)
-    wanted, named, reach = _wanted(scenario), dict(model.derived), ndtri((1 + level) / 2)
-    asked = tuple((f"status {i}", one.measured) for i, one in enumerate(wanted))
-    model = replace(model, derived=(*model.derived, *asked)) if model.effect_count else _bare(model, asked)
-    estimate = estimate_at(model, optimum_of(fit))
-    by_profile = {named.get(profile.name): profile for profile in profiles if profile.trusted}
-    by_bound = (
-        {named.get(name): value for name, value in bounds.bounds[0.05].items()} if bounds and bounds.trusted else {}
-    )
-    # An estimate at the stand-in for infinity is only that stand-in.
-    endless = any(
-        scenario.free[name].open_ended and fit.estimates[name] >= scenario.free[name].upper for name in model.drivers
-    )
-    rises = fit.starts["nll"][fit.starts["converged"]] - fit.nll
-    rivalled = rises.between(SAME_NLL, reach**2 / 2, "neither").any()  # standard errors know of one optimum only
-    rows = []
-    for name, quantity in asked:
-        value, error = float(estimate.description.quantities[name]), estimate.uncertainty.standard_errors[name]
-        width = reach * error / value if value > 0 else np.nan
-        factor = np.exp(width) if width < _WIDEST else np.nan
-        row = {"estimate": value, "lower": value / factor, "upper": value * factor, "method": "standard errors"}
-        if not fit.model.free and not model.effect_count:
-            row |= {"lower": np.nan, "upper": np.nan, "method": "fixed values"}
-        if rivalled:
-            row |= {"lower": np.nan, "upper": np.nan, "method": "several optima"}
-        if endless:
-            row |= {"lower": np.nan, "upper": np.nan, "method": "no upper limit"}
-        elif (profile := by_profile.get(quantity)) is not None:
-            row |= {"lower": profile.lower, "upper": profile.upper, "method": "profile"}
-        rows.append(row | {"level": level, "at_least": by_bound.get(quantity, np.nan)})
-    table = _table(wanted, rows)
-    return table.assign(estimate=table["estimate"].mask(table["method"] == "no upper limit"))
-
-
-def _wanted(scenario: Scenario) -> list[_Wanted]:
+def wanted_of(scenario: Scenario) -> list[Wanted]:
     dynamics, year, first = scenario.assessment.dynamics, status_year(scenario), scenario.years[0]
     members = frames.by_area(scenario, np.eye(len(dynamics.areas)))
     whole = {ALL: np.ones(len(dynamics.areas))}
     wanted = []
     for area, weights in (whole | (members if 1 < len(members) <= _MOST_AREAS else {})).items():
         now = Quantity("depletion", dynamics.main_component, tuple(map(float, weights)), year)
-        wanted += [_Wanted(area, "abundance", now._replace(kind="abundance"))]
-        wanted += [_Wanted(area, "depletion", now)] * dynamics.has_unfished_size
+        wanted += [Wanted(area, "abundance", now._replace(kind="abundance"))]
+        wanted += [Wanted(area, "depletion", now)] * dynamics.has_unfished_size
         if year > first:  # the first of these stands in if the equations turn out to have no equilibrium
-            wanted += [_Wanted(area, "depletion", now._replace(relative_to=first))]
-            wanted += [_Wanted(area, "trend", now._replace(relative_to=max(year - _TREND_YEARS, first)))]
+            wanted += [Wanted(area, "depletion", now._replace(relative_to=first))]
+            wanted += [Wanted(area, "trend", now._replace(relative_to=max(year - _TREND_YEARS, first)))]
     return wanted
 
 
-def _bare(model: Assessment, derived: tuple[tuple[str, Quantity], ...] = ()) -> Assessment:
+def bare(model: Assessment, derived: tuple[tuple[str, Quantity], ...] = ()) -> Assessment:
     """Only what decides the trajectory, so that scenarios which differ in their data share the compiled code."""
     catching = tuple(o for o in model.observations if isinstance(o, SexRatio))
     return replace(model, observations=catching, derived=derived, limits=(), yearly=())
 
 
-def _table(wanted: list[_Wanted], figures: Iterable[Mapping[str, object]]) -> pd.DataFrame:
+def status_table(wanted: list[Wanted], figures: Iterable[Mapping[str, object]]) -> pd.DataFrame:
     """A trend is the mean yearly rate of change since the year `against`."""
     rows = [
         {

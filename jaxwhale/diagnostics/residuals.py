@@ -5,13 +5,16 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc, gammaincc, ndtri
 
 from jaxwhale.inference.describe import Description
 from jaxwhale.model.assessment import Assessment
+from jaxwhale.observations.abundance import Abundance
 from jaxwhale.observations.base import Observation, fixed_uniforms
 
 _RAREST = 1e-15
+_DRIFT_CHANCE = 0.01
 
 
 class Series(NamedTuple):
@@ -75,3 +78,17 @@ def size_test(series: Series) -> tuple[float, float]:
     """
     squares = series.residuals**2
     return float(np.sqrt(squares.mean())), np.nan if series.own_scale else float(chdtrc(len(squares), squares.sum()))
+
+
+def drifting(model: Assessment, fitted: pd.DataFrame) -> list[str]:
+    """Surveys and indices whose residuals follow the year. The model's trend is then not that of the data."""
+    groups = fitted[fitted["observation"].isin([o.name for o in model.observations if isinstance(o, Abundance)])]
+    series, found = groups.groupby(["observation", "series"], sort=False), []
+    for (observation, label), rows in series:
+        times = rows["year"] - rows["year"].mean()
+        slope = (times * rows["residual"]).sum() / (np.sqrt((times**2).sum()) or np.inf)
+        if abs(slope) > -ndtri(_DRIFT_CHANCE / 2 / len(series)):
+            name = observation if observation == label else f"{observation} ({label})"
+            way = "rise" if slope > 0 else "fall"
+            found.append(f"The data of {name} {way} over the years against the model, which misses their trend.")
+    return found

@@ -29,7 +29,7 @@ class Story(NamedTuple):
 
 
 def story(told: Story, *, narrow: bool = False) -> Figure:
-    figure = Plot((3.9, 4.2) if narrow else (7.0, 4.2), layout="constrained")
+    figure = Plot((4.1, 4.6) if narrow else (7.0, 4.2), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3.4, 1))
     _stock(top, told)
     _data(top, told)
@@ -53,9 +53,7 @@ def _stock(ax: Axes, told: Story) -> None:
     history, future = told.history, told.future
     if len(history):
         line = ax.plot(history["year"], history["centre"], color=INK)[0]
-        line.set_label(
-            f"estimate, with {percent(told.level)} interval" if history["lower"].notna().any() else "estimate"
-        )
+        line.set_label(f"estimate, {percent(told.level)} interval" if history["lower"].notna().any() else "estimate")
         ax.fill_between(history["year"], history["lower"], history["upper"], color=INK, alpha=0.13, linewidth=0)
     if len(told.floor):
         ax.plot(told.floor["year"], told.floor["centre"], "--", color=BLUE, label="5% lower bound")
@@ -76,16 +74,14 @@ def _data(ax: Axes, told: Story) -> None:
                 rows["year"],
                 rows["value"],
                 "D" if kind == "survey" else "o",
-                label=f"{kind}, scaled to this stock",
+                label=f"{kind}, scaled",
                 **style,
             )
     if len(direct := told.data[told.data["kind"] == "survey"]):
         ax.vlines(direct["year"], direct["lower"], direct["upper"], color=INK, linewidth=0.8)
-        ax.plot(direct["year"], direct["value"], "o", color=INK, markersize=4.5, label="survey, with 95% interval")
+        ax.plot(direct["year"], direct["value"], "o", color=INK, markersize=4.5, label="survey, 95% interval")
     if len(years := told.other_years):
-        ax.plot(
-            years, 0 * years + 0.02, "|", color=INK, transform=ax.get_xaxis_transform(), label="years of other data"
-        )
+        ax.plot(years, 0 * years + 0.02, "|", color=INK, transform=ax.get_xaxis_transform(), label="other data")
 
 
 def _down_the_side(titles: list[str], x: str, names: list[str]) -> tuple[Figure, list[Axes]]:

@@ -42,10 +42,13 @@ def table(
     classes, width = [], 0
     for position, header in enumerate(headers):
         cells = [row[position] for row in rows]
-        longest = max((len(line) for cell in cells for line in cell.split("\n")), default=0)
-        words = position < keys or not any(_NUMBER.match(cell) for cell in cells if cell)
+        longest = max((len(cell.partition("\n")[0]) for cell in cells), default=0)
+        numeric = [bool(_NUMBER.match(cell)) for cell in cells if cell]
+        words = position < keys or not any(numeric) or (longest > _WRAPPED and not all(numeric))
         classes.append("" if not words else "prose" if longest > _WRAPPED else "label")
-        width += 2 + max(min(longest, _WRAPPED), *map(len, [*header.split(), ""]))
+        width += 2 + max(
+            min(longest, _WRAPPED), *(len(word) for text in (header, *cells, "0") for word in text.split())
+        )
     tints = [[0.0] * keys + list(row) for row in shades.fillna(0).to_numpy()] if shades is not None else None
     return Block(
         "table",

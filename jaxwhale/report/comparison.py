@@ -63,7 +63,7 @@ def _weights(group: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
     cells = pd.DataFrame(index=group.index)
     if "weight" in group:
         cells[f"weight, by {group['weighted_by'].iloc[0].replace('aic', 'AIC')}"] = group["weight"].map(digits.chance)
-    for key in (key for key in _RATIOS if key in group):
+    for key in (key for key in _RATIOS if key in group and group[key].count() > 1):
         best, theirs = group[key].idxmin(), published[(published["step"] == "compare") & (published["name"] == key)]
         brackets = {row["scenario"]: f"\n[{readable(row['value'])}]" for row in theirs.to_dict("records")}
         cells[_RATIOS[key]] = [

@@ -12,12 +12,14 @@ _MOST_DIGITS = 7
 
 
 def decimals_for(value: float, spreads: Iterable[float]) -> int | None:
-    """So that the mean spread counts from 4 to 35 of the last digit; negative for tens. None without a spread."""
+    """So that the mean spread is 4 to 35 of the last digit, as a rule; negative for tens. None without a spread."""
     real = [abs(spread) for spread in spreads if math.isfinite(spread) and abs(spread) > 1e-9 * abs(value)]
     if not real or not math.isfinite(value):
         return None
-    spread = min(sum(real) / len(real), 6 * min(real))  # the short side of a lopsided interval must still show
-    return -math.floor(math.log10(max(spread / 3.5, abs(value) * 10.0 ** (1 - _MOST_DIGITS))))
+    unit = sum(real) / len(real) / 3.5
+    if abs(value) >= min(real):  # it keeps two digits, however far the other end of its interval lies
+        unit = min(unit, abs(value) / 10)
+    return -math.floor(math.log10(max(unit, abs(value) * 10.0 ** (1 - _MOST_DIGITS))))
 
 
 def with_decimals(value: float, decimals: int | None) -> str:
@@ -37,10 +39,11 @@ def significant(value: float, digits: int | None) -> str:
     return _with_minus(readable(float(f"{value:.{digits}g}")))
 
 
-def interval(value: float, lower: float, upper: float, suffix: str = "") -> tuple[str, str]:
-    """The value, and its interval in words; empty if it has none. An open end is NaN."""
+def interval(value: float, lower: float, upper: float, suffix: str = "", most: int | None = None) -> tuple[str, str]:
+    """The value, and its interval in words; empty if it has none. An open end is NaN. `most` caps the decimals."""
     decimals = decimals_for(value, (value - lower, upper - value))
-    centre, low, high = (with_decimals(number, decimals) + suffix for number in (value, lower, upper))
+    shown = decimals if most is None else min(most, 9 if decimals is None else decimals)
+    centre, low, high = (with_decimals(number, shown) + suffix for number in (value, lower, upper))
     if decimals is None:
         return centre if not math.isnan(value) else "", ""
     return centre, f"up to {high}" if math.isnan(lower) else f"from {low} up" if math.isnan(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxwhale.api.compare import Comparison
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.project import Projection
-from jaxwhale.api.result import Result
+from jaxwhale.api.result import Result, display_of
 from jaxwhale.api.ruling import UNOFFICIAL
 from jaxwhale.api.trial import trial_in_words
 from jaxwhale.errors import Routine
@@ -33,9 +33,20 @@ class Opening(NamedTuple):
 
 
 def lead_of(models: list[Model], steps: dict[str, set[str]]) -> Model:
-    """The scenario that asks to lead; or else the first that gives advice; or the first. Results play no part."""
-    advising = (model for model in models if steps[model.scenario] & {"project", "limit"})
-    return next((model for model in models if scenario_of(model).settings.run.lead), next(advising, models[0]))
+    """The scenario that asks to lead; or else the first that estimates the stock, and advises if any does.
+
+    Results play no part.
+    """
+
+    def claim(model: Model) -> tuple[bool, bool, bool]:
+        own = steps[model.scenario]
+        return (
+            scenario_of(model).settings.run.lead,
+            bool(own & {"fit", "sample", "sir"}),
+            bool(own & {"project", "limit"}),
+        )
+
+    return next((model for model in models if claim(model)[0]), max(models, key=claim))
 
 
 def notable(result: Result | None, beyond: Result | None = None) -> list[str]:
@@ -51,8 +62,14 @@ def opening_of(
     basis = [] if lead.status is None else [source_of(lead), *_other_scenarios(lead, outcomes, trusted)]
     if lead.status is not None and lead.fit is lead.main and lead.fit is not None and lead.fit.posterior_mode:
         basis.insert(0, "Figures are those of the posterior mode.")
-    if comparison is not None and 0 <= (weight := comparison.weights.get(name, np.nan)) < 1:
-        basis.append(f"Among the scenarios of the same data, this one has a weight of {digits.chance(weight)}.")
+    if comparison is not None and comparison.trusted and name in comparison.weights:
+        rows = display_of(comparison).table
+        rivals = [comparison.weights[str(other)] for other in rows.index[rows["data_set"] == rows["data_set"][name]]]
+        if len(rivals) > 1 and np.isfinite(rivals).all():
+            weight = digits.chance(comparison.weights[name])
+            basis.append(
+                f"Among the {len(rivals)} scenarios compared on these data, this one has a weight of {weight}."
+            )
     return Opening(
         scenario=f"Scenario {name}, one of {len(outcomes)}. {description}".strip() if len(outcomes) > 1 else "",
         trusted=trusted[name],
@@ -66,7 +83,12 @@ def opening_of(
 def _other_scenarios(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool]) -> Iterator[str]:
     """One scenario's interval says nothing of the choice of model."""
     others = [
-        whole_stock(o.status) for o in outcomes if o is not lead and o.status is not None and trusted[o.model.scenario]
+        whole_stock(o.status)
+        for o in outcomes
+        if o is not lead
+        and o.status is not None
+        and trusted[o.model.scenario]
+        and scenario_of(o.model).settings.unit == scenario_of(lead.model).settings.unit
     ]
     ranges = []
     for quantity, ours in list(whole_stock(lead.status).items())[:2] if lead.status is not None else ():
@@ -77,8 +99,8 @@ def _other_scenarios(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, 
             ranges.append(f"{quantity} at {' to '.join(dict.fromkeys(ends))}")
     if ranges:
         yield f"Other scenarios put {', and '.join(ranges)}."
-    if endless := sum(np.isnan(other["abundance"].estimate) for other in others if "abundance" in other):
-        yield f"In {endless} other {'scenario' if endless == 1 else 'scenarios'} the data set no upper limit."
+    if unknown := sum(np.isnan(other["abundance"].estimate) for other in others if "abundance" in other):
+        yield f"In {unknown} {'other' if unknown == 1 else 'others'} the data do not determine the abundance."
 
 
 def _meaning(row: object) -> tuple[str, ...]:
@@ -92,7 +114,12 @@ def _picture(lead: Outcome, trusted: bool) -> Iterator[Block]:
         with drawing():
             wide, narrow = (stamp(plots.story(told, narrow=narrow), marks) for narrow in (False, True))
         parts = ", all areas together" * (len(lead.model.areas) > 1)
-        yield figure(f"The stock and its catches{parts}.", wide, narrow)
+        scaled = " Data on a part of it, or in other units, are scaled to it." * bool(
+            (told.data["kind"] != "survey").any()
+        )
+        multiplied = any(series.multipliers for series in scenario_of(lead.model).assessment.catches)
+        killed = " Past catches include their multipliers; future ones are the whales landed." * multiplied
+        yield figure(f"The stock and its catches{parts}.{scaled}{killed}", wide, narrow)
         if len(areas := lead.status[lead.status["area"] != ALL]):
             yield table(f"By area, with {percent(told.level)} intervals.", status_table(areas, "area"), trusted)
     elif lead.trial is not None:

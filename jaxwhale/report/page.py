@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import jinja2
 
+from jaxwhale.api.model import scenario_of
 from jaxwhale.api.result import display_of
+from jaxwhale.diagnostics.residuals import drifting
 from jaxwhale.errors import Routine
 from jaxwhale.report.opening import notable
 from jaxwhale.report.steps import Outcome
@@ -41,7 +43,10 @@ def trust_of(
     def doubts(outcome: Outcome) -> list[str]:
         findings = [] if outcome.diagnosis is None else display_of(outcome.diagnosis).table.to_dict("records")
         found = [row["finding"] for row in findings if row["outcome"] == "doubt"]
-        return [*found, *(notable(lead.main) + notable(lead.bounds, lead.main)) * (outcome is lead)]
+        if outcome is not lead:
+            return found
+        misfit = [] if lead.main is None else drifting(scenario_of(lead.model).assessment, lead.main.fitted)
+        return [*found, *misfit, *notable(lead.main), *lead.cautions, *notable(lead.bounds, lead.main)]
 
     lead_first = sorted(outcomes, key=lambda outcome: outcome is not lead)
     diagnosed = [outcome.model.scenario for outcome in outcomes if outcome.diagnosis]
@@ -49,8 +54,12 @@ def trust_of(
     return Trust(
         problems=list(problems),
         doubts=[*of_run, *by_message({outcome.model.scenario: doubts(outcome) for outcome in lead_first})],
-        all_clear="Every computation passed its own checks. "
-        + (f"The diagnostics{which} raise no doubt." if diagnosed else "No diagnostics of the fit were asked for."),
+        all_clear="Every computation passed its own checks."
+        + (
+            f" The diagnostics{which} raise no doubt."
+            if diagnosed
+            else " Whether the model fits the data was not examined." * bool(lead.main)
+        ),
         warnings=[text for text in warnings if not isinstance(text, Routine)],
         routine=[text for text in warnings if isinstance(text, Routine)],
     )

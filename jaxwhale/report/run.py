@@ -99,7 +99,7 @@ def run(
     done, blocks, lead = {}, {}, lead_of(models, steps)
     with_loo = sum(bool(own & {"sample", "sir"}) for own in steps.values()) > 1
     with progress("scenarios", len(models), "scenarios") as bar:
-        tasks = ((model, seed, checkpoint, with_loo) for model in slowest_first)
+        tasks = ((model, seed, checkpoint, with_loo, model is lead) for model in slowest_first)
         for (model, *_), future in as_finished(run_scenario, tasks, client):
             outcome = Outcome(model)
             with noting_failure("The scenario", outcome.failures):
@@ -174,7 +174,9 @@ def _write_report(
     summary, status = (frame.assign(data="synthetic") if settings.synthetic else frame for frame in (summary, status))
     out.put("scenarios.csv", partial(write_csv, table=summary.reset_index()))
     out.put("status.csv", partial(write_csv, table=status))
-    by_scenario = {name: [w for r in o.results.values() for w in r.warnings] for name, o in by_name.items()}
+    by_scenario = {
+        name: [*(w for r in o.results.values() for w in r.warnings), *o.cautions] for name, o in by_name.items()
+    }
     lead_first = {name: problems[name] for name in sorted(problems, key=lambda name: name != lead.model.scenario)}
     report = Report(
         path=out.folder / "report.html",
@@ -190,18 +192,19 @@ def _write_report(
         ),
         _overview=summary,
         status=status,
-        headline=_headline(opening, settings.synthetic),
     )
     provenance = common(first, seed, (), ())["provenance"]
     provenance["inputs"] = {
         name: digest for outcome in outcomes for name, digest in scenario_of(outcome.model).inputs.items()
     }
     hashes = pd.DataFrame({"sha256": provenance["inputs"]}).rename_axis("file")
+    trust = page.trust_of(lead, outcomes, report.problems, report.warnings, list(map(str, out.stale)))
+    report = replace(report, headline=_headline(opening, settings.synthetic, len(trust.doubts)))
     html = page.render_page(
         title=settings.title or first.name,
         source=settings.source,
         synthetic=SYNTHETIC * settings.synthetic,
-        trust=page.trust_of(lead, outcomes, report.problems, report.warnings, list(map(str, out.stale))),
+        trust=trust,
         notes=[note for note in report.notes if note != SYNTHETIC],
         opening=opening,
         side_by_side=side_by_side,
@@ -224,9 +227,11 @@ def _write_report(
     return _with_stale_files(report, out)
 
 
-def _headline(opening: Opening, synthetic: bool) -> tuple[str, ...]:
+def _headline(opening: Opening, synthetic: bool, doubts: int) -> tuple[str, ...]:
     marks = [opening.scenario, *["Synthetic data."] * synthetic, *["Not to be trusted."] * (not opening.trusted)]
-    return tuple(filter(None, (" ".join(marks).strip(), *map(str, opening.statements)))) if opening.statements else ()
+    care = f"The report opens with {doubts} {'reason' if doubts == 1 else 'reasons'} for care." * bool(doubts)
+    lines = (" ".join([*marks, care]).strip(), *map(str, opening.statements))
+    return tuple(filter(None, lines))
 
 
 def _with_stale_files(report: Report, out: Destination) -> Report:

@@ -15,10 +15,11 @@ from jaxwhale.report.steps import Outcome
 _STEADY = 0.002  # a year
 _SOURCES = {
     "posterior": "Figures are posterior medians, with equal-tailed intervals.",
-    "several optima": "Another optimum fits nearly as well, so standard errors would be too small.",
-    "profile": "Intervals come from profiles where the study has them, and otherwise from standard errors.",
-    "standard errors": "Intervals come from standard errors, and so are approximate.",
     "no upper limit": "The data set no upper limit on the stock's size, so there is no estimate of it.",
+    "profile": "Figures are the best fit's, with intervals from profiles of the likelihood.",
+    "several optima": "Another optimum fits nearly as well, so standard errors would be too small.",
+    "standard errors": "Intervals come from standard errors, and so are approximate.",
+    "not determined": "The data hardly determine these figures.",
     "fixed values": "Every parameter is fixed, so there are no intervals.",
 }
 
@@ -41,8 +42,8 @@ def whole_stock(status: pd.DataFrame) -> dict[str, Any]:
 def figures_of(row: Any) -> tuple[str, str]:
     """The estimate and its interval."""
     scale, suffix = (1, "") if row.quantity == "abundance" else (100, "%")
-    centre, span = digits.interval(scale * row.estimate, scale * row.lower, scale * row.upper, suffix)
-    return centre if span or not centre else digits.significant(scale * row.estimate, 3) + suffix, span
+    most = {"trend": 2, "depletion": 1 if row.estimate > 0.01 else None}.get(row.quantity)
+    return digits.interval(scale * row.estimate, scale * row.lower, scale * row.upper, suffix, most)
 
 
 def least_of(row: Any) -> str:
@@ -73,7 +74,9 @@ def statements(outcome: Outcome) -> Iterator[Statement]:
             yield Statement("Depletion" if pd.isna(row.against) else "Change", figure, f"of {against}", doubt)
         else:
             sign = "+" * (figure[0] in "123456789" or (figure[0] == "0" and bool(figure.strip("0.%"))))
-            yield Statement("Trend", f"{sign}{figure} a year", f"from {row.against} to {row.year}{_way(row)}", doubt)
+            yield Statement(
+                "Trend", f"{sign}{figure} a year", f"in the model, from {row.against} to {row.year}{_way(row)}", doubt
+            )
 
 
 def _way(row: Any) -> str:
@@ -81,12 +84,18 @@ def _way(row: Any) -> str:
         return ""
     if max(-row.lower, row.upper) < _STEADY:
         return ": steady"
-    return ": growing" if row.lower > 0 else ": declining" if row.upper < 0 else ": no clear direction"
+    if row.lower > -_STEADY:
+        return ": growing" if row.lower > _STEADY else ": steady or growing"
+    if row.upper < _STEADY:
+        return ": declining" if row.upper < -_STEADY else ": steady or declining"
+    return ": no clear direction"
 
 
 def source_of(outcome: Outcome) -> str:
     methods = set() if outcome.status is None else set(outcome.status["method"])
     source = next((text for method, text in _SOURCES.items() if method in methods), "")
+    if {"profile", "standard errors"} <= methods:
+        source += " Those of single areas, and any whose profile failed, come from standard errors."
     if "standard errors" in methods and outcome.fit and outcome.fit.at_bound:
         source += f" These take {', '.join(outcome.fit.at_bound)}, on a bound, as known, and may be far too narrow."
     return source

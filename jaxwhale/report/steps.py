@@ -13,13 +13,14 @@ from jaxwhale.api.compare import EVIDENCE_ESS
 from jaxwhale.api.comparison_parts import loo_of
 from jaxwhale.api.diagnose import Diagnosis, diagnose_quietly
 from jaxwhale.api.fit import Fit, fit_quietly
+from jaxwhale.api.fit_status import status_of_fit
 from jaxwhale.api.limit import CatchLimit, limit_quietly
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.plan import planned_steps
 from jaxwhale.api.profile import Profile, profile_quietly
 from jaxwhale.api.project import Projection, checked_catches, project_quietly
 from jaxwhale.api.sample import Posterior, sample_quietly
-from jaxwhale.api.status import status_of_fit, status_of_posterior
+from jaxwhale.api.status import status_of_posterior
 from jaxwhale.api.trial import Trial, trial_quietly, world_of
 from jaxwhale.inference.loo import Loo
 from jaxwhale.inference.sampling import usual_effort
@@ -46,6 +47,7 @@ class Outcome:
     limit: CatchLimit | None = None
     trial: Trial | None = None
     status: pd.DataFrame | None = None  # of the stock, by the main result
+    cautions: list[str] = field(default_factory=list)  # about that
     loo: Loo | str = ""  # or why there is none
     failures: list[str] = field(default_factory=list)  # of steps that have no result at all
 
@@ -75,7 +77,7 @@ class Outcome:
         return {step: result for step, result in named.items() if result is not None}
 
 
-def run_scenario(model: Model, seed: int, checkpoint: Path | None, with_loo: bool) -> Outcome:
+def run_scenario(model: Model, seed: int, checkpoint: Path | None, with_loo: bool, leading: bool) -> Outcome:
     settings, steps, outcome = scenario_of(model).settings, planned_steps(model), Outcome(model)
     level, percentiles = settings.run.level, checked_percentiles(settings.run.percentiles)
 
@@ -114,7 +116,8 @@ def run_scenario(model: Model, seed: int, checkpoint: Path | None, with_loo: boo
     if isinstance(main := outcome.main, Posterior):
         outcome.status = attempt("status", status_of_posterior, main)
     elif main is not None:
-        outcome.status = attempt("status", status_of_fit, main, level, outcome.profiles, outcome.bounds)
+        found = attempt("status", status_of_fit, main, level, outcome.bounds, leading)
+        outcome.status, outcome.cautions = found or (None, [])
     if with_loo and settings.run.compare:
         outcome.loo = attempt("leave-one-out", loo_of, outcome.posterior, seed) or ""
     return outcome

@@ -36,7 +36,7 @@ def story_of(outcome: Outcome, main: Fit | Posterior) -> Story:
         future = _whole(outcome.projection.abundance)
         junction = future[future["year"] == future["year"].min()][:1].rename(columns={"median": "centre"})
         history = pd.concat([history[history["year"] < future["year"].min()], junction], ignore_index=True)
-    if outcome.status is not None and outcome.status["estimate"].isna().all():
+    if outcome.status is not None and np.isnan(outcome.status["estimate"].iloc[0]):
         history, data = history[:0], data[data["kind"] == "survey"]
     return Story(
         history=history,

@@ -12,6 +12,8 @@ from jaxwhale.api.result import display_of
 from jaxwhale.api.sample import Posterior
 from jaxwhale.api.trial import Trial
 from jaxwhale.io.export import number_key
+from jaxwhale.io.study.fields import ALL
+from jaxwhale.numerics.values import TINY
 from jaxwhale.plots.style import percent
 from jaxwhale.report import digits
 from jaxwhale.report.blocks import Block, table
@@ -131,17 +133,26 @@ def decisions(
     return table(caption, cells.add_prefix("catch ").rename_axis("statement"), trusted, shades=chances)
 
 
+def _projected(projection: Projection) -> pd.DataFrame:
+    """A crashed stock is held just above zero, which is no number of whales."""
+    table, numbers = projection.quantities, projection.quantities.columns[2:]
+    crashing = table["catch"].map(projection.crashed) > 0
+    return table.assign(
+        **{name: table[name].mask(crashing & (table[name].abs() < 100 * TINY), 0.0) for name in numbers}
+    )
+
+
 def projected(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
     keys = ["name", "catch"]
-    ours = beside(projection.quantities.set_index(keys), "median", published.reset_index().set_index(keys))
+    ours = beside(_projected(projection).set_index(keys), "median", published.reset_index().set_index(keys))
     return digits.rounded_to_interval(ours, "median").rename(index=Words(projection.model).quantity, level="name")
 
 
 def outcomes_by_catch(projection: Projection) -> pd.DataFrame:
     rows: dict[str, dict[str, str]] = {}
-    for row in projection.quantities.to_dict("records"):
+    for row in _projected(projection).to_dict("records"):
         cell = "\n".join(digits.interval(row["median"], row["lower"], row["upper"])).strip()
-        rows.setdefault(row["name"], {})[f"catch {catch_key(row['catch'])}"] = cell
+        rows.setdefault(row["name"].removesuffix(f", {ALL}"), {})[f"catch {catch_key(row['catch'])}"] = cell
     return pd.DataFrame.from_dict(rows, "index").rename(index=Words(projection.model).quantity).rename_axis("quantity")
 
 

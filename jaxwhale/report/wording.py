@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from jaxwhale.advice.objectives import CATCH, Branch, Objective
 from jaxwhale.api.model import Model, scenario_of
-from jaxwhale.model.quantities import Quantity
+from jaxwhale.model.quantities import EXPRESSION, Quantity
 
 _KINDS = {
     "abundance": "abundance in {year}",
@@ -68,12 +68,13 @@ class Words:
         return _KINDS[quantity.kind].format(year=quantity.year) + self._of_whom(quantity)
 
     def _of_whom(self, quantity: Quantity) -> str:
-        areas = self._scenario.assessment.dynamics.areas
+        dynamics = self._scenario.assessment.dynamics
         counted = quantity.component != "total" and not quantity.is_reference_point and quantity.kind != "q1"
-        parts = [quantity.component.replace("_", " ")] * counted
-        parts += [" + ".join(area for area, weight in zip(areas, quantity.areas, strict=True) if weight)] * (
-            not all(quantity.areas)
-        )
+        parts = [quantity.component.replace("_", " ")] * (counted and quantity.value is None)
+        if not all(quantity.areas):
+            areas = tuple(area for area, weight in zip(dynamics.areas, quantity.areas, strict=True) if weight)
+            stocks = (name for name, own in dynamics.groups.items() if own == areas and name not in dynamics.grounds)
+            parts.append(next(stocks, " + ".join(areas)) if len(areas) > 1 else areas[0])
         return f" ({', '.join(parts)})" if parts else ""
 
     def _of_objective(self, objective: Objective) -> str:
@@ -104,8 +105,13 @@ class Words:
 
     def _in_a_sentence(self, name: str) -> str:
         """Empty for a quantity that has neither words nor a name of the user's."""
+        quantity = self._derived.get(name)
         if words := self._labels.get(name) or self._of_quantity(name):
-            return words
+            return words + " of any year, past or projected," * bool(quantity and quantity.is_extreme)
+        if quantity and quantity.kind == EXPRESSION and name.startswith("projection.objectives."):
+            return (
+                f"‘{quantity.value}’" + f" in {quantity.year}" * (quantity.year is not None) + self._of_whom(quantity)
+            )
         return "" if name.startswith("projection.objectives.") else f"‘{name}’"
 
 
