@@ -13,12 +13,12 @@ test: $(VENV)/installed-for-tests
 	$(BIN)/python -m pytest -n auto --dist loadfile $(PYTEST_ARGS)
 
 test-long: $(VENV)/installed-for-tests
-	$(BIN)/python -m pytest -n auto -m long $(PYTEST_ARGS)
+	$(BIN)/python -m pytest -n auto -m "slow or long" $(PYTEST_ARGS)
 
 # A quick pass through every library, each at the lowest version that pyproject.toml admits. Warnings that old
 # libraries draw from newer ones are not ours to mend.
 test-floors: $(FLOORS)/installed
-	$(FLOORS)/bin/python -m pytest -n auto --dist loadfile -W ignore::DeprecationWarning $(FLOOR_TESTS) $(PYTEST_ARGS)
+	$(FLOORS)/bin/python -m pytest -n auto --dist loadfile -m "not long" -W ignore::DeprecationWarning $(FLOOR_TESTS) $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-for-tests
 	$(BIN)/ruff check .

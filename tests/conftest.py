@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import pytest
 import jaxwhale  # noqa: F401 (its settings must precede JAX's backend)
 
 os.environ["TQDM_DISABLE"] = "1"
+gc.set_threshold(200_000)  # tracing makes millions of objects that stay, and each collection looks through them all
 
 
 @pytest.fixture(scope="session")

@@ -170,7 +170,7 @@ def test_every_verb_agrees_between_the_modes():
             assert one == (pytest.approx(other, rel=1e-5, abs=1e-6) if isinstance(other, float) else other)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_minke_replicates_have_the_same_deviances_and_failures_in_far_fewer_steps():
     fit = jw.fit(jw.load("wg-minke-synthetic"))
     test = deviance_test(fit, "K")
@@ -185,7 +185,8 @@ def test_minke_replicates_have_the_same_deviances_and_failures_in_far_fewer_step
     assert meter.cost.depth < looped.cost.depth / 200
 
 
-@pytest.mark.parametrize("floor", [pytest.param(0, marks=pytest.mark.long), 30])
+@pytest.mark.long
+@pytest.mark.parametrize("floor", [0, 30])
 def test_a_thousand_short_chains_draw_the_posterior_also_at_a_limit(floor, monkeypatch):
     monkeypatch.setattr("jaxwhale.inference.chains._JUMPS_PAY", 2)  # NUTS alone
     mean, sd = conjugate.posterior_of_log_K()

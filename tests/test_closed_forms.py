@@ -119,6 +119,7 @@ def test_sir_reaches_the_upper_tail_of_a_process_sigma():
         jw.sample(model, method="sir", proposal="prior", max_draws=20_000)
 
 
+@pytest.mark.slow
 def test_an_improper_prior_gives_a_bayes_factor_only_where_it_cancels():
     table = INDEX.assign(cv=0.15)
     extra = {"v": {"prior": "uniform", "bounds": [0, 0.2]}}

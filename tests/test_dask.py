@@ -36,6 +36,7 @@ def test_a_trial_on_a_cluster_equals_the_local_result(client):
     assert local.scores.equals(remote.scores)
 
 
+@pytest.mark.long
 def test_scenarios_run_on_a_cluster_from_the_command_line(client, command, tmp_path):
     copy_study("simple", tmp_path)
     study = (tmp_path / "study.toml").read_text().split("[run]")[0]

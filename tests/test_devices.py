@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import conjugate
+import pytest
 
 import jaxwhale as jw
 from jaxwhale._runtime import with_loop_fusion
@@ -12,12 +13,14 @@ from jaxwhale._runtime import with_loop_fusion
 ON_THREE_DEVICES = """
 import json, conjugate, jax.numpy as jnp, jaxwhale as jw
 from jaxwhale.numerics.workers import spread
+import pytest
 used = sorted(set(spread(lambda: jnp.zeros(1).device.id, [()] * 6)))
 draws = [jw.sample(conjugate.model(), method=method).draws["K"].tolist() for method in ("nuts", "sir")]
 print(json.dumps([used, draws]))
 """
 
 
+@pytest.mark.slow
 def test_chains_and_batches_spread_over_devices_with_the_same_result():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     output = subprocess.check_output(

@@ -29,7 +29,11 @@ def test_links_lead_somewhere_and_toml_parses(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") and page.name != "other-tools.md"],  # that has a test of its own
+    [
+        pytest.param(page, marks=[pytest.mark.long] * (page.name == "batches.md"))
+        for page in PAGES
+        if blocks(page, "python") and page.name != "other-tools.md"  # that has a test of its own
+    ],
     ids=lambda page: page.name,
 )
 def test_python_examples_run(page, tmp_path, monkeypatch):
@@ -37,7 +41,6 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
 
 
-@pytest.mark.slow
 def test_the_commands_of_the_tutorial(command, tmp_path):
     page = ROOT / "docs/first-stock.md"
     for line in "".join(blocks(page, "sh")).splitlines():

@@ -76,7 +76,6 @@ def test_programs_that_use_different_arguments_are_not_mixed_up(tmp_path, monkey
         assert Compiled(inverse_root)(4 * np.eye(size))[0].shape == (size, size)
 
 
-@pytest.mark.slow
 def test_a_second_process_traces_nothing_until_the_code_changes(tmp_path):
     package = shutil.copytree(Path(jw.__file__).parent, tmp_path / "jaxwhale")
     if not (package / "_studies").exists():

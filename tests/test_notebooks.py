@@ -6,14 +6,16 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-QUICK = ("first-stock", "catch-limit")
 
 
 @pytest.mark.notebook
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:jupyter_client", "ignore::DeprecationWarning:jupyter_core")
 @pytest.mark.parametrize(
     "path",
-    [pytest.param(path, marks=[pytest.mark.long] * (path.stem not in QUICK)) for path in NOTEBOOKS],
+    [
+        pytest.param(path, marks=pytest.mark.slow if path.stem == "first-stock" else pytest.mark.long)
+        for path in NOTEBOOKS
+    ],
     ids=lambda path: path.stem,
 )
 def test_the_notebook_runs_on_the_public_interface_from_any_folder(path, tmp_path):

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 from test_docs import ROOT, blocks
 
 import jaxwhale as jw
+from jaxwhale.api.comparison_parts import loo_of
 from jaxwhale.api.model import scenario_of
 from jaxwhale.inference.arviz_bridge import arviz, is_old_arviz
 from jaxwhale.inference.pointwise import log_likelihoods
@@ -73,10 +74,13 @@ def test_the_sampler_statistics_belong_to_their_draws(posterior, data):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
-def test_arviz_can_use_it(data):
+def test_arviz_can_use_it(posterior, data):
     found = arviz().loo(data)
     expected = exact_loo(LOGS, 0.25 + np.diag(1 / PRECISIONS)).sum()
     assert (found.elpd_loo if is_old_arviz() else found.elpd) == pytest.approx(expected, abs=0.15)
+    assert loo_of(posterior, 0).densities.sum() == pytest.approx(
+        found.elpd_loo if is_old_arviz() else found.elpd, abs=0.01
+    )
     plt.switch_backend("agg")
     arviz().plot_energy(data)
     arviz().plot_ppc(data, num_pp_samples=5) if is_old_arviz() else arviz().plot_ppc_dist(data, num_samples=5)
@@ -163,7 +167,6 @@ def test_the_log_density_integrates_to_the_evidence_inside_the_limits():
         density({"K": 1200})
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
 def test_the_examples_of_numpyro_and_blackjax_give_our_posterior(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -70,7 +70,8 @@ def surface():
 
 def with_earlier_signatures(lines):
     def extends(line, earlier):
-        return line.startswith(earlier[:-1] + ", ") and re.fullmatch(r"(, \w+=[^,]+)+\)", line[len(earlier) - 1 :])
+        added = line.replace("(*", "(", 1) if earlier.endswith("()") else line
+        return added.startswith(earlier[:-1] + ", ") and re.fullmatch(r"(, \w+=[^,]+)+\)", added[len(earlier) - 1 :])
 
     kept = [earlier for earlier in PINNED.read_text().splitlines() if any(extends(line, earlier) for line in lines)]
     return sorted({*lines, *kept})

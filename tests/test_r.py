@@ -35,7 +35,6 @@ def has_reticulate():
     return shutil.which("Rscript") and not subprocess.run(["Rscript", "-e", "library(reticulate)"]).returncode
 
 
-@pytest.mark.slow
 def test_the_page_on_r_runs_and_gives_what_python_gives(tmp_path, environment):
     if not has_reticulate():
         pytest.skip("R with reticulate is not installed")

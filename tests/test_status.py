@@ -79,7 +79,6 @@ def test_areas_the_year_and_profiles_agree_with_the_study_s_own_quantities(tmp_p
     np.testing.assert_allclose(np.sort(np.log(told.data["value"] / stock)), 0.1 * np.sort(fit.fitted["residual"]))
 
 
-@pytest.mark.slow
 def test_with_process_error_the_trend_counts_the_uncertainty_of_the_states():
     model = exponential(process_error={"sigma": 0.05}, parameters={"start": 6.9, "rate": -0.03})
     trend = status_of_fit(jw.fit(model), 0.95, None, True)[0].set_index("quantity").loc["trend"]

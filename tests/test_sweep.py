@@ -111,7 +111,10 @@ def _swept(model, theta):
 
 @pytest.mark.parametrize(
     "make",
-    [memories, marks, *(pytest.param(one, marks=pytest.mark.long) for one in (inertia, own_functions, solved_for))],
+    [
+        pytest.param(memories, marks=pytest.mark.slow),
+        *(pytest.param(one, marks=pytest.mark.long) for one in (marks, inertia, own_functions, solved_for)),
+    ],
 )
 def test_the_likelihood_its_gradient_and_the_variances_are_those_of_the_whole_hessian(make):
     model, theta = make()._assessment, np.array([0.08, 3000.0])

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxwhale.diagnostics.residuals import count_residuals
 from jaxwhale.dynamics.base import SEXES
 from jaxwhale.inference.describe import Description
 from jaxwhale.inference.maximum_likelihood import Estimate
@@ -115,14 +114,20 @@ def fitted_table(
             "year": np.asarray(o.years),
             "observed": np.asarray(o.observed),
             **band(draws.predicted[i], level, "predicted"),
-            "residual": count_residuals(o, np.asarray(o.observed), np.median(draws.predicted[i], axis=0))
-            if o.counts
-            else np.median(draws.residuals[i], axis=0),
+            "residual": _residuals(o, draws.predicted[i], draws.residuals[i]),
         }
         | ({"one_step_residual": one_step[i]} if one_step else {})
         for i, o in enumerate(scenario.assessment.observations)
     ]
     return stacked(parts, ["observation", "series", "year", "observed", "predicted", "residual"])
+
+
+def _residuals(observation: Any, predicted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    if not observation.counts:
+        return np.median(residuals, axis=0)
+    from jaxwhale.diagnostics.residuals import count_residuals  # SciPy is slow to import
+
+    return count_residuals(observation, observation.observed, np.median(predicted, axis=0), observation.uniforms)
 
 
 def curve_table(scenario: Scenario, draws: Description, level: float | None) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxwhale.api.density import LogDensity
 from jaxwhale.api.display import as_html
 from jaxwhale.errors import InputError, UntrustedWarning, suggestion
 from jaxwhale.inference import simulation
@@ -29,6 +28,9 @@ from jaxwhale.io.study.scenario import Scenario
 from jaxwhale.io.study.sources import Files
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.compiling import as_one_kernel
+
+if TYPE_CHECKING:
+    from jaxwhale.api.density import LogDensity
 
 _nll = jax.jit(marginal_nll)
 _series = jax.jit(lambda assessment, theta: marginal(assessment, theta).evaluation.trajectory.series)
@@ -92,8 +94,10 @@ class Model:
         both = self._nll_and_gradient(np.asarray(self._vector(values)))
         return float(both[0]), both[1:].copy()
 
-    def log_density(self) -> LogDensity:
+    def log_density(self) -> "LogDensity":
         """The log posterior density, in coordinates that suit NumPyro's or BlackJAX's samplers."""
+        from jaxwhale.api.density import LogDensity  # a fit need not wait for the samplers' imports
+
         return LogDensity(self._scenario)
 
     def quantities(self, values: Mapping[str, Any] | Any) -> dict[str, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy.special import chdtrc, gammaincc, ndtri
 from jaxwhale.inference.describe import Description
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.observations.abundance import Abundance
-from jaxwhale.observations.base import Observation, fixed_uniforms
+from jaxwhale.observations.base import fixed_uniforms
 
 _RAREST = 1e-15
 _DRIFT_CHANCE = 0.01
@@ -30,13 +30,11 @@ class Series(NamedTuple):
     residuals: np.ndarray
 
 
-def count_residuals(
-    observation: Observation, observed: np.ndarray, predicted: np.ndarray, part: str = ""
-) -> np.ndarray:
+def count_residuals(observation: Any, observed: Any, predicted: np.ndarray, uniforms: Any) -> np.ndarray:
     """Quantile residuals (Dunn and Smyth 1996). Those in standard deviations are far from normal if counts are rare."""
-    count, mean = float(observation.weight) * observed, float(observation.weight) * predicted
+    count, mean = float(observation.weight) * np.asarray(observed), float(observation.weight) * predicted
     below = np.where(count >= 1, gammaincc(np.maximum(count, 1), mean), 0.0)
-    chance = below + fixed_uniforms(observation.name + part, len(count)) * (gammaincc(count + 1, mean) - below)
+    chance = below + np.asarray(uniforms) * (gammaincc(count + 1, mean) - below)
     return ndtri(np.clip(chance, _RAREST, 1 - _RAREST))
 
 
@@ -50,7 +48,8 @@ def series_of(model: Assessment, description: Description) -> Iterator[Series]:
             if observation.counts:
                 years, group = np.unique(years, return_inverse=True)
                 observed, predicted = np.bincount(group, observed), np.bincount(group, predicted)
-                residuals = count_residuals(observation, observed, predicted, label)
+                uniforms = fixed_uniforms(f"{observation.name} {label}", len(years))
+                residuals = count_residuals(observation, observed, predicted, uniforms)
             lognormal = bool(np.isfinite(description.log_sds[i]).all())
             own_scale = bool(observation.estimated_variances)
             yield Series(observation.name, label, lognormal, own_scale, years, observed, predicted, residuals)

@@ -67,11 +67,17 @@ def to_arviz(groups: dict[str, Group]) -> Any:
     return data
 
 
-def smoothed_loo(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's log predictive density and Pareto k, from [draw, point]. `efficiency` is the ESS for each draw."""
-    group = Group({"data": log_likelihood[None]})
-    data = to_arviz({"posterior": Group({"unused": log_likelihood[None, :, 0]}), "log_likelihood": group})
-    # The caller judges each k.
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        found = arviz().loo(data, pointwise=True, reff=efficiency, **{"scale": "log"} if is_old_arviz() else {})
-    return np.array(found.loo_i if is_old_arviz() else found.elpd_i), np.array(found.pareto_k)
+def smoothed_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, float]:
+    """The log weights that leave one point out, and their Pareto k. `efficiency` is the ESS for each draw.
+
+    ArviZ's `loo` would also warn of a large k, and a warning cannot be held back safely on a thread.
+    """
+    with np.errstate(all="ignore"):
+        if is_old_arviz():
+            weights, shape = arviz().psislw(-log_likelihood, efficiency)
+            return weights, float(shape)
+        try:
+            weights, shape = importlib.import_module("arviz_stats.base").array_stats.psislw(log_likelihood, efficiency)
+        except ValueError:  # the largest weights are all one draw's
+            return -log_likelihood, np.inf
+    return weights, float(shape)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxwhale.inference import importance, sampling
-from jaxwhale.inference.arviz_bridge import smoothed_loo
+from jaxwhale.inference.arviz_bridge import smoothed_weights
 from jaxwhale.inference.pointwise import first_rows, log_likelihoods
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.points import Points
@@ -49,9 +49,10 @@ def leave_one_out(model: Assessment, points: Points, efficiency: float, seed: in
     if not np.isfinite(log_likelihood).all():
         raise NoLooError("some draws give a point of the data no density")
     densities, shapes = log_likelihood.mean(0), np.zeros(log_likelihood.shape[1])
-    if (varying := np.ptp(log_likelihood, axis=0) > _STEADY).any():
-        efficiency = min(efficiency * len(points.effects) / len(thinned.effects), 1.0)
-        densities[varying], shapes[varying] = smoothed_loo(log_likelihood[:, varying], efficiency)
+    efficiency = min(efficiency * len(points.effects) / len(thinned.effects), 1.0)
+    for point in np.flatnonzero(np.ptp(log_likelihood, axis=0) > _STEADY).tolist():
+        weights, shapes[point] = smoothed_weights(log_likelihood[:, point], efficiency)
+        densities[point] = logsumexp(weights + log_likelihood[:, point]) - logsumexp(weights)
     places = [(i, rows) for i, o in enumerate(observations) for rows in _rows_of_points(o)]
     influential = np.flatnonzero(~(shapes < min(_LARGEST_K, 1 - 1 / np.log10(len(log_likelihood))))).tolist()
     linked = any(_is_linked(observations[places[point][0]]) for point in influential)

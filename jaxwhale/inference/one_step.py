@@ -4,6 +4,8 @@ Residuals at the estimated states are too small and hang together, because the s
 states, though, each is standard normal. Linearised at the mode, that is all that a Kalman filter needs.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,6 @@ from jaxwhale.inference.modes import Mode, outcome_of
 from jaxwhale.model.stages import Stages
 from jaxwhale.numerics.pytree import select
 from jaxwhale.numerics.riccati import product
-from jaxwhale.observations.base import Observation, fixed_uniforms
 from jaxwhale.observations.distributions import NegativeBinomial
 from jaxwhale.observations.noise import LogNormal
 
@@ -54,12 +55,12 @@ def one_step_residuals(stages: Stages, mode: Mode) -> tuple[Array, ...]:
     )
 
 
-def _of_counts(observation: Observation, centre: Array, miss: Array, variance: Array) -> Array:
+def _of_counts(observation: Any, centre: Array, miss: Array, variance: Array) -> Array:
     """Quantile residuals. A Poisson count whose mean is uncertain is about negative binomial."""
     count, mean = observation.sharpness * observation.observed, observation.sharpness * centre
     foreseen = mean * jnp.exp((count - mean) / mean - miss / jnp.sqrt(mean))
     size = jnp.minimum(mean / jnp.maximum(variance - 1, 1e-300), _NEARLY_POISSON)
-    return NegativeBinomial(foreseen, size, jnp.asarray(fixed_uniforms(observation.name, len(count)))).residual(count)
+    return NegativeBinomial(foreseen, size, observation.uniforms).residual(count)
 
 
 def _linearised(stages: Stages, mode: Mode, stage_of_row: Array) -> tuple[Array, Array, list[Array]]:

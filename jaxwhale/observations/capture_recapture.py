@@ -21,6 +21,7 @@ class CaptureRecapture(Observation):
     areas: Array  # [row, area]
     pairs: Array  # n(y)·n(y′)
     lags: Array
+    uniforms: Array  # for the residuals
     mortality: Setting = static()
     share: Setting = static()  # of the component that can be captured
 

@@ -50,6 +50,7 @@ class Tags(Observation):
     released: Array  # [year, release area], from `first_year`
     same_season: Array
     cells: Array  # [row]: a flat position in [year, sex, release area, area]
+    uniforms: Array  # for the residuals
     loss: Setting = static()
     detection: Setting = static()
 

@@ -18,7 +18,7 @@ from jaxwhale.io.tables import Column, Table
 from jaxwhale.io.tables.filters import listed
 from jaxwhale.io.tables.spelling import fold_header
 from jaxwhale.numerics.values import Setting
-from jaxwhale.observations.base import Observation
+from jaxwhale.observations.base import Observation, fixed_uniforms
 from jaxwhale.observations.capture_recapture import CaptureRecapture
 from jaxwhale.observations.tags import Tags
 
@@ -105,10 +105,11 @@ class TagsSection(ObservationSection):
             )
         counts = np.zeros(possible.shape)
         np.add.at(counts, places, recaptured["recaptures"])
-        years, _, origin, _ = np.nonzero(possible)
+        years, sexes, origin, recaptured_in = np.nonzero(possible)
         labels = np.array([f"marked in {areas[i]}" for i in origins], object)[origin]
         arrays: dict[str, Any] = {"released": marks[0], "same_season": marks[1], "cells": np.flatnonzero(possible)}
         return Tags(
+            uniforms=_uniforms(name, labels, first + years, sexes, recaptured_in),
             first_year=first,
             release_areas=tuple(origins),
             loss=self.loss,
@@ -227,6 +228,7 @@ class CaptureRecaptureSection(ObservationSection):
         }
         component, share = self._captured(context, place)
         return CaptureRecapture(
+            uniforms=_uniforms(name, labels, table["capture_year"], table["recapture_year"]),
             component=context.component(component, place),
             share=share,
             mortality=self.mortality,
@@ -254,3 +256,8 @@ class CaptureRecaptureSection(ObservationSection):
             f"{place}: the dynamics have no sexes, so half of '{component}' is taken as {self.sex}"
         )
         return component, 0.5
+
+
+def _uniforms(name: str, *columns: np.ndarray) -> Any:
+    """A cell keeps its own, whichever others are left out."""
+    return np.array([fixed_uniforms(" ".join(map(str, (name, *cell))), 1)[0] for cell in zip(*columns, strict=True)])
