@@ -29,7 +29,8 @@ if _typing.TYPE_CHECKING:
     from jaxwhale.api.trial import Trial, trial
     from jaxwhale.api.tune import Tuning, tune
     from jaxwhale.numerics.batch_mode import batching
-    from jaxwhale.report.run import Report, run
+    from jaxwhale.report.run import run
+    from jaxwhale.report.writing import Report
 
 # Imported on first use, so that the command line starts without JAX.
 _HOMES = {
@@ -49,7 +50,8 @@ _HOMES = {
     "api.trial": ("Trial", "trial"),
     "api.tune": ("Tuning", "tune"),
     "numerics.batch_mode": ("batching",),
-    "report.run": ("Report", "run"),
+    "report.run": ("run",),
+    "report.writing": ("Report",),
 }
 
 __all__ = [
