@@ -137,9 +137,10 @@ def test_a_killed_run_resumes_to_the_answer_of_a_run_on_three_devices(tmp_path, 
     process.wait()
     saved = sorted(folder.glob("*/*.npz"))
     assert 0 < len(saved) < 24
-    marked = dict(np.load(saved[0]))
-    marked["outcomes"][0] = replicates.Outcome.RETRIED  # shows in the result only if the chunk is reused
-    np.savez(saved[0], **marked)
+    with np.load(saved[0]) as chunk:
+        deviances, outcomes, *rest = chunk.values()
+    outcomes[0] = replicates.Outcome.RETRIED  # shows in the result only if the chunk is reused
+    np.savez(saved[0], deviances, outcomes, *rest)
 
     resumed = json.loads(command(*words).stdout)
     assert not list(folder.iterdir())
