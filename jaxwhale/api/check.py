@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxwhale.api import frames
-from jaxwhale.api.model import Model, scenario_of
-from jaxwhale.api.plan import Target, models_of, planned_steps, stray_labels
+from jaxwhale.api.model import Model, for_each_scenario, inputs_of, scenario_of
+from jaxwhale.api.plan import Target, listed_scenarios, models_of, planned_steps, stray_labels
 from jaxwhale.api.result import Result, announced, common, provenance_of
 from jaxwhale.errors import InputError
 from jaxwhale.inference.describe import statuses
@@ -78,7 +78,7 @@ def check(
 
     Without any, the result says what was understood, and warns if no point within the bounds can bear the catches.
     """
-    scenarios = scenarios if scenarios is None or isinstance(scenarios, str) else list(scenarios)
+    scenarios = listed_scenarios(scenarios)
     try:
         require_seed(seed)
         models = models_of(target, scenarios, fix)
@@ -95,27 +95,22 @@ def check(
     }
     cautions = [text for scenario in found.values() for text in scenario["warnings"]]
     fields = common(models[0], seed, (), [*cautions, *stray_labels(target, scenarios, models)])
-    fields["provenance"] |= {
-        "scenario": ", ".join(found),
-        "inputs": {name: digest for model in models for name, digest in scenario_of(model).inputs.items()},
-    }
+    fields["provenance"] |= {"scenario": ", ".join(found), "inputs": inputs_of(models)}
     return Check(scenarios=found, data=_data(models[0]), **fields)
 
 
 def _require_runnable(models: list[Model]) -> None:
-    problems, first = dict[str, str](), scenario_of(models[0])
-    for model in models:
+    by_name, first, problems = {model.scenario: model for model in models}, scenario_of(models[0]), []
+    for attempt in (
+        lambda: for_each_scenario(lambda name: planned_steps(by_name[name]), by_name),
+        lambda: read_published(first.settings.published, first.files),
+    ):
         try:
-            planned_steps(model)
+            attempt()
         except InputError as error:
-            for problem in error.problems:
-                problems.setdefault(problem.replace(f" (scenario {model.scenario})", ""), problem)
-    try:
-        read_published(first.settings.published, first.files)
-    except InputError as error:
-        raise InputError(*problems.values(), *error.problems) from None
+            problems += error.problems
     if problems:
-        raise InputError(*problems.values())
+        raise InputError(*problems)
 
 
 def _failed(target: Target, fix: Mapping[str, float], problems: list[str]) -> Check:

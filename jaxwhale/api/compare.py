@@ -12,7 +12,7 @@ import pandas as pd
 from jaxwhale.api import frames
 from jaxwhale.api.comparison_parts import LOO_COLUMNS, evidence_in_words, loo_of, loo_table
 from jaxwhale.api.fit import Fit, constant_of, fit_quietly
-from jaxwhale.api.model import Model, require_model, scenario_of
+from jaxwhale.api.model import Model, inputs_of, require_model, scenario_of
 from jaxwhale.api.project import Projection
 from jaxwhale.api.result import Result, announced, common, display_of
 from jaxwhale.api.sample import Posterior, sample_quietly
@@ -185,7 +185,7 @@ def compare_entries(entries: dict[str, Entry], seed: int, level: float, percenti
     base["provenance"] |= {
         "scenario": ", ".join(entries),
         "synthetic": any(scenario.settings.synthetic for scenario in scenarios.values()),
-        "inputs": {name: digest for scenario in scenarios.values() for name, digest in scenario.inputs.items()},
+        "inputs": inputs_of(entry.model for entry in entries.values()),
     }
     base["notes"] = tuple(dict.fromkeys(note for scenario in scenarios.values() for note in scenario.notes))
     return Comparison(

@@ -16,7 +16,7 @@ from jaxwhale.inference.profile import Profiler, judge_profile
 from jaxwhale.io.study.fields import ALL
 from jaxwhale.model.assessment import Assessment
 
-UNKNOWN = ("no upper limit", "not determined")  # the methods that leave no estimate
+_UNKNOWN = ("no upper limit", "not determined")  # the methods that leave no estimate
 _WIDEST = 2.0  # the half-width of an interval on the log scale, beyond which the estimate means little
 _PHRASES = {"abundance": "the abundance", "depletion": "the depletion", "trend": "the recent change"}
 
@@ -34,15 +34,14 @@ def status_of_fit(fit: Fit, level: float, bounds: Bounds | None, profiled: bool)
     at_least, done = {named.get(name): value for name, value in trusted_bounds.items()}, set[str]()
     for name, one in zip(asked, wanted, strict=True):
         row = _by_errors(fit, estimate, name, level)
-        varies = np.isfinite(row["estimate"]) and estimate.sensitivity.gradients[name].any()
         if profiled and one.area == ALL and one.quantity not in done and np.isfinite(row["estimate"]):
             done.add(one.quantity)
-            if varies and row["method"] != "no upper limit":
+            if estimate.sensitivity.gradients[name].any() and row["method"] != "no upper limit":
                 row, more = _by_profile(row, model, estimate, name, level)
                 cautions += [text.replace(name, _PHRASES[one.quantity]) for text in more]
         rows.append(row | {"level": level, "at_least": at_least.get(one.measured, np.nan)})
     table = status_table(wanted, rows)
-    return table.assign(estimate=table["estimate"].mask(table["method"].isin(UNKNOWN))), cautions
+    return table.assign(estimate=table["estimate"].mask(table["method"].isin(_UNKNOWN))), cautions
 
 
 def _by_errors(fit: Fit, estimate: Estimate, name: str, level: float) -> dict[str, Any]:

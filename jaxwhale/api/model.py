@@ -3,11 +3,11 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ from jaxwhale.numerics.compiling import as_one_kernel
 
 if TYPE_CHECKING:
     from jaxwhale.api.density import LogDensity
+
+Made = TypeVar("Made")
 
 _nll = jax.jit(marginal_nll)
 _series = jax.jit(lambda assessment, theta: marginal(assessment, theta).evaluation.trajectory.series)
@@ -224,20 +226,31 @@ def build(*, name: str = "model", **settings: Any) -> Model:
 def load_all(
     target: str | os.PathLike[str], scenarios: list[str] | None, fix: Mapping[str, float] | None
 ) -> list[Model]:
-    """Several scenarios, all by default. A problem that they share is reported once."""
+    """Several scenarios, all by default."""
     path = locate(target)
     study = read_toml(path)
     check_format(study, path.name)
-    models, problems = [], dict[str, str]()
-    for scenario in dict.fromkeys(scenarios or scenario_names(study, path.name)):
+    names = dict.fromkeys(scenarios or scenario_names(study, path.name))
+    return for_each_scenario(lambda scenario: load(path, scenario=scenario, fix=fix), names)
+
+
+def for_each_scenario(do: Callable[[str], Made], scenarios: Iterable[str]) -> list[Made]:
+    """Raises the problems of all together; one that they share, once."""
+    made, problems = [], dict[str, str]()
+    for scenario in scenarios:
         try:
-            models.append(load(path, scenario=scenario, fix=fix))
+            made.append(do(scenario))
         except InputError as error:
             for problem in error.problems:
                 problems.setdefault(problem.replace(f" (scenario {scenario})", ""), problem)
     if problems:
         raise InputError(*problems.values())
-    return models
+    return made
+
+
+def inputs_of(models: Iterable[Model]) -> dict[str, str]:
+    """The SHA-256 of every file that any of them read."""
+    return {name: digest for model in models for name, digest in scenario_of(model).inputs.items()}
 
 
 def require_model(model: object, verb: str) -> None:

@@ -15,16 +15,19 @@ from jaxwhale.errors import InputError, suggestion
 Target = str | os.PathLike[str] | Model
 
 
-def models_of(target: Target, scenarios: Iterable[str] | None, fix: Mapping[str, float] | None) -> list[Model]:
+def listed_scenarios(given: Iterable[str] | None) -> list[str] | None:
+    return [given] if isinstance(given, str) else None if given is None else list(given)
+
+
+def models_of(target: Target, scenarios: list[str] | None, fix: Mapping[str, float] | None) -> list[Model]:
     if not isinstance(target, Model):
-        listed = [scenarios] if isinstance(scenarios, str) else None if scenarios is None else list(scenarios)
-        return load_all(target, listed, fix)
+        return load_all(target, scenarios, fix)
     if scenarios is not None:
         raise InputError("A model is one scenario already. Pass the study's path to choose scenarios.")
     return [target.fix(**fix) if fix else target]
 
 
-def stray_labels(target: Target, scenarios: Iterable[str] | None, models: list[Model]) -> list[str]:
+def stray_labels(target: Target, scenarios: list[str] | None, models: list[Model]) -> list[str]:
     """A label may be meant for another scenario, so only a whole study shows that it names nothing."""
     if scenarios or (isinstance(target, Model) and scenario_of(target).recipe.source != "build()"):
         return []

@@ -73,10 +73,7 @@ class Result:
         if kind not in plots:
             raise InputError(f"This {type(self).__name__} has no plot '{kind}'. {suggestion(kind, plots)}")
         with drawing():
-            return stamp(
-                plots[kind](),
-                ["synthetic data"] * self.provenance["synthetic"] + ["not to be trusted"] * (not self.trusted),
-            )
+            return stamp(plots[kind](), synthetic=self.provenance["synthetic"], trusted=self.trusted)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write one file that `load_result` opens. An existing file is replaced only once the new one is whole."""

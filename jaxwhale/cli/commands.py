@@ -69,8 +69,9 @@ def check(given: Given) -> None:
         if given.as_json:
             write_json(found.to_dict())
         elif found.ok:
-            write_table(display_of(found).table)
-            write("\n".join(["", *map(str, display_of(found).details)]))
+            display = display_of(found)
+            write_table(display.table)
+            write("\n".join(["", *map(str, display.details)]))
             tell(found)
             write(found.verdict)
     if not found.ok:

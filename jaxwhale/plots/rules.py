@@ -5,27 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxwhale.plots.style import BLUE, DASHES, GREY, INK, ORANGE, PALETTE, legend, panels, tick
+from jaxwhale.plots.style import BLUE, DASHES, GREY, INK, ORANGE, PALETTE, by_row, legend, panels, tick
 
 _AGAINST = {"unfished": "unfished", "start": "the start", "no catch": "no catch"}
 Table = Mapping[str, Mapping[str, float]]
-
-
-def _by_row(ax: Axes, labels: list[str]) -> np.ndarray:
-    """The places of labels down the side."""
-    ax.set_yticks(np.arange(len(labels)), labels)
-    ax.set_ylim(len(labels) - 0.4, -0.6)
-    return np.arange(len(labels))
 
 
 def limits(by_area: pd.DataFrame, year: int, unit: str) -> Figure:
     figure, (ax,) = panels([""], f"Limit from {year} ({unit} a year)")
     rules, areas = list(by_area["rule"].unique()), list(by_area["area"].unique())
     figure.set_figheight(1.3 + 0.35 * len(rules))
-    places, left = _by_row(ax, rules), np.zeros(len(rules))
+    places, left = by_row(ax, rules), np.zeros(len(rules))
     for i, (area, rows) in enumerate(by_area.groupby("area", sort=False)):
         bars = ax.barh(places, rows["limit"], 0.6, left, color=PALETTE[i % 6], label=str(area) * (len(areas) > 1))
         left = left + rows["limit"].to_numpy()
@@ -89,7 +81,7 @@ def bars(scores: pd.DataFrame, relative_to: str, unit: str) -> Figure:
     figure, axes = panels(list(titles.values()), "Median, and 5 to 95% of replicates")
     figure.set_figheight(1.3 + 0.35 * len(groups))
     for ax, score in zip(axes, titles, strict=True):
-        places = _by_row(ax, [str(rule) * (ax is axes[0]) for rule, _ in groups])
+        places = by_row(ax, [str(rule) * (ax is axes[0]) for rule, _ in groups])
         low, median, high = (groups[score].quantile(share) for share in (0.05, 0.5, 0.95))
         ax.hlines(places, low, high, color=BLUE, linewidth=3)
         ax.plot(median, places, "o", color=ORANGE, markersize=6, clip_on=False)
@@ -138,7 +130,7 @@ def comparison(judgement: pd.DataFrame) -> Figure:
     )
     figure.set_figheight(1.6 + 0.25 * len(judgement) / len(groups))
     for ax, (_, rows) in zip(axes, groups, strict=True):
-        places = _by_row(ax, [name * (ax is axes[0]) for name in rows["trial"]])
+        places = by_row(ax, [name * (ax is axes[0]) for name in rows["trial"]])
         ax.axvline(0, color=GREY, linewidth=0.8)
         for tuned_on, colour, marker, label in ((True, BLUE, "o", "tuned on"), (False, ORANGE, "s", "held out")):
             if (own := (rows["tuned_on"] == tuned_on).to_numpy()).any():

@@ -8,7 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from jaxwhale.plots.style import BLUE, DASHES, GREY, INK, ORANGE, PALETTE, RED, Plot, legend, panels, percent, tick
+from jaxwhale.plots.style import (
+    BLUE,
+    DASHES,
+    GREY,
+    INK,
+    ORANGE,
+    PALETTE,
+    RED,
+    Plot,
+    by_row,
+    legend,
+    panels,
+    percent,
+    tick,
+)
 from jaxwhale.plots.trajectories import catches_to_show
 
 _HEADROOM = 1.6  # over the central lines; a wider band is cut, or it would flatten them
@@ -88,8 +102,7 @@ def _down_the_side(titles: list[str], x: str, names: list[str]) -> tuple[Figure,
     figure, axes = panels(titles, x)
     figure.set_figheight(1.4 + 0.24 * len(names))
     for ax in axes:
-        ax.set_yticks(range(len(names)), [name * (ax is axes[0]) for name in names])
-        ax.set_ylim(len(names) - 0.4, -0.6)
+        by_row(ax, [name * (ax is axes[0]) for name in names])
         ax.grid(axis="y", color="#E8EAED", linewidth=0.6)
         ax.set_axisbelow(True)
     return figure, axes

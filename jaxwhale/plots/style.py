@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -82,6 +83,13 @@ def panels(
     return figure, axes
 
 
+def by_row(ax: Axes, labels: list[str]) -> np.ndarray:
+    """The places of labels down the side."""
+    ax.set_yticks(np.arange(len(labels)), labels)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+    return np.arange(len(labels))
+
+
 def tick(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{round(value, 12) + 0:.5g}"
 
@@ -98,9 +106,9 @@ def legend(figure: Figure, columns: int = 4) -> Figure:
     return figure
 
 
-def stamp(figure: Figure, remarks: Sequence[str]) -> Figure:
+def stamp(figure: Figure, *, synthetic: bool, trusted: bool = True) -> Figure:
     """A remark that stays with the figure wherever it is pasted."""
-    if remarks:
+    if remarks := ["synthetic data"] * synthetic + ["not to be trusted"] * (not trusted):
         figure.text(0.995, 0.005, "; ".join(remarks).upper(), ha="right", va="bottom", color=RED, size=8, weight="bold")
     return figure
 

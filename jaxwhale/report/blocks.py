@@ -11,7 +11,7 @@ from jaxwhale.io.export import readable
 from jaxwhale.plots.style import render
 from jaxwhale.report.digits import significant
 
-_NUMBER = re.compile(r"[\d−<>∞≥\[-]|$")
+_NUMBER = re.compile(r"[\d−<>∞≥\[-]")
 _WRAPPED = 26  # characters: a longer label takes further lines
 
 

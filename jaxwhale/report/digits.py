@@ -46,9 +46,9 @@ def interval(value: float, lower: float, upper: float, suffix: str = "", most: i
     centre, low, high = (with_decimals(number, shown) + suffix for number in (value, lower, upper))
     if decimals is None:
         return centre if not math.isnan(value) else "", ""
-    return centre, f"up to {high}" if math.isnan(lower) else f"from {low} up" if math.isnan(
-        upper
-    ) else f"{low} to {high}"
+    if math.isnan(lower):
+        return centre, f"up to {high}"
+    return centre, f"from {low} up" if math.isnan(upper) else f"{low} to {high}"
 
 
 def rounded(table: pd.DataFrame, columns: Iterable[str], spreads: pd.DataFrame) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from jaxwhale.plots import status as plots
 from jaxwhale.plots.style import drawing, percent, stamp
 from jaxwhale.report import digits, tables
 from jaxwhale.report.blocks import Block, figure, table
-from jaxwhale.report.statements import Statement, source_of, statements, status_table, whole_stock
+from jaxwhale.report.statements import Statement, scale_of, source_of, statements, status_cells, whole_stock
 from jaxwhale.report.steps import Outcome
 from jaxwhale.report.story import story_of
 from jaxwhale.report.wording import Words
@@ -93,9 +93,10 @@ def _other_scenarios(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, 
     ranges = []
     for quantity, ours in list(whole_stock(lead.status).items())[:2] if lead.status is not None else ():
         rows = [row for other in others if (row := other.get(quantity)) and _meaning(row) == _meaning(ours)]
-        values = [row.estimate * (1 if quantity == "abundance" else 100) for row in rows if np.isfinite(row.estimate)]
+        scale, suffix = scale_of(quantity)
+        values = [scale * row.estimate for row in rows if np.isfinite(row.estimate)]
         if values and quantity != "trend":
-            ends = (digits.significant(v, 2) + "%" * (quantity != "abundance") for v in (min(values), max(values)))
+            ends = (digits.significant(v, 2) + suffix for v in (min(values), max(values)))
             ranges.append(f"{quantity} at {' to '.join(dict.fromkeys(ends))}")
     if ranges:
         yield f"Other scenarios put {', and '.join(ranges)}."
@@ -110,9 +111,9 @@ def _meaning(row: object) -> tuple[str, ...]:
 def _picture(lead: Outcome, trusted: bool) -> Iterator[Block]:
     if lead.status is not None and lead.main is not None:
         told = story_of(lead, lead.main)
-        marks = ["synthetic data"] * lead.main.provenance["synthetic"] + ["not to be trusted"] * (not trusted)
+        marks = {"synthetic": lead.main.provenance["synthetic"], "trusted": trusted}
         with drawing():
-            wide, narrow = (stamp(plots.story(told, narrow=narrow), marks) for narrow in (False, True))
+            wide, narrow = (stamp(plots.story(told, narrow=narrow), **marks) for narrow in (False, True))
         parts = ", all areas together" * (len(lead.model.areas) > 1)
         scaled = " Data on a part of it, or in other units, are scaled to it." * bool(
             (told.data["kind"] != "survey").any()
@@ -121,7 +122,7 @@ def _picture(lead: Outcome, trusted: bool) -> Iterator[Block]:
         killed = " Past catches include their multipliers; future ones are the whales landed." * multiplied
         yield figure(f"The stock and its catches{parts}.{scaled}{killed}", wide, narrow)
         if len(areas := lead.status[lead.status["area"] != ALL]):
-            yield table(f"By area, with {percent(told.level)} intervals.", status_table(areas, "area"), trusted)
+            yield table(f"By area, with {percent(told.level)} intervals.", status_cells(areas, "area"), trusted)
     elif lead.trial is not None:
         yield figure("The stock and its catch under each rule.", lead.trial.plot("trajectories"))
     elif lead.limit is not None:
@@ -163,9 +164,7 @@ def _decisions(projection: Projection, whence: str, trusted: bool) -> Block:
     )
     more = len(projection.probabilities) - len(chosen)
     caption = f"Decision table: the chance of each statement {taken}.{whence}"
-    chances = tables.chances_of(projection).drop(
-        index=[name for name in projection.probabilities if name not in chosen]
-    )
+    chances = display_of(projection).table.drop(index=[name for name in projection.probabilities if name not in chosen])
     return tables.decisions(
         caption + f" The scenario's part has {more} more." * bool(more), chances, Words(projection.model), trusted
     )

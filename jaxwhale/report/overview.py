@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxwhale.api.fit import Fit
 from jaxwhale.api.model import scenario_of
 from jaxwhale.api.result import display_of
+from jaxwhale.api.sample import Posterior
 from jaxwhale.api.status import COLUMNS
 from jaxwhale.io.export import readable
 from jaxwhale.io.study.fields import ALL
@@ -15,7 +17,7 @@ from jaxwhale.plots import status as plots
 from jaxwhale.plots.style import drawing, percent, stamp
 from jaxwhale.report import digits, tables
 from jaxwhale.report.blocks import Block, figure, table
-from jaxwhale.report.statements import status_table
+from jaxwhale.report.statements import status_cells
 from jaxwhale.report.steps import Outcome
 from jaxwhale.report.wording import STATISTICS, SharedWords
 
@@ -49,14 +51,14 @@ def summary(outcomes: list[Outcome], trusted: dict[str, bool]) -> pd.DataFrame:
 
 def overview_blocks(outcomes: list[Outcome], published: pd.DataFrame, trusted: dict[str, bool]) -> Iterator[Block]:
     status = all_status(outcomes, trusted)
-    marks = ["synthetic data"] * any(scenario_of(o.model).settings.synthetic for o in outcomes)
+    synthetic = any(scenario_of(o.model).settings.synthetic for o in outcomes)
     if len(status := status[status["area"] == ALL].reset_index(drop=True)):
         levels = " or ".join(map(percent, status["level"].unique()))
         status = _named(status, outcomes)
         with drawing():
-            drawn = stamp(plots.scenarios(_for_plotting(status)), marks)
+            drawn = stamp(plots.scenarios(_for_plotting(status)), synthetic=synthetic)
         yield figure(f"The stock under each scenario, with {levels} intervals.", drawn)
-        cells = status_table(status, "scenario").rename_axis("scenario")
+        cells = status_cells(status, "scenario")
         by_name = status.groupby("scenario", sort=False).first()
         cells = cells.assign(basis=by_name["method"]).rename(index=by_name["name"].to_dict())
         yield table(
@@ -70,7 +72,7 @@ def overview_blocks(outcomes: list[Outcome], published: pd.DataFrame, trusted: d
         across = len(estimates) <= min(_MOST_ACROSS, estimates.shape[1])
         estimates = estimates.T.rename(index=words).rename_axis("quantity") if across else estimates
         yield table(caption + " Published figures are in brackets." * bool(len(published)), estimates)
-    yield from _trials(outcomes, marks)
+    yield from _trials(outcomes, synthetic)
     for name, frame in _bounds(outcomes).items():
         yield table(
             f"Lower bounds on {name}, over their 95% Monte Carlo intervals.", _flagged(frame, pd.Series(trusted))
@@ -122,9 +124,9 @@ def _for_plotting(status: pd.DataFrame) -> pd.DataFrame:
 
 def _headline(outcome: Outcome) -> tuple[str, dict[str, float]]:
     """A scenario's main step, and its figures."""
-    if (posterior := outcome.posterior) is not None:
+    if isinstance(posterior := outcome.main, Posterior):
         return "sample", display_of(posterior).table["median"][list(display_of(posterior).shown)].to_dict()
-    if (fit := outcome.fit) is not None and np.isfinite(fit.nll):
+    if isinstance(fit := outcome.main, Fit):
         return "fit", {"nll": fit.nll, "aic": fit.aic} | {name: fit.estimates[name] for name in display_of(fit).shown}
     if (trial := outcome.trial) is not None:
         return "trial", {
@@ -167,7 +169,7 @@ def _lines(value: float, ours: pd.DataFrame, key: str) -> tuple[str, str]:
     return digits.with_decimals(value, decimals), error or row["remark"]
 
 
-def _trials(outcomes: list[Outcome], marks: list[str]) -> Iterator[Block]:
+def _trials(outcomes: list[Outcome], synthetic: bool) -> Iterator[Block]:
     made = {o.model.scenario: o.trial for o in outcomes if o.trial}
     trusted, keys = all(trial.trusted for trial in made.values()), ["scenario", "rule"]
     if len(made) > 1:
@@ -175,7 +177,7 @@ def _trials(outcomes: list[Outcome], marks: list[str]) -> Iterator[Block]:
         titles = {key: STATISTICS[key].capitalize() for key in _PLOTTED}
         with drawing():
             drawn = plots.trials(numbers[list(_PLOTTED)].rename(columns=titles))
-            stamp(drawn, marks + ["not to be trusted"] * (not trusted))
+            stamp(drawn, synthetic=synthetic, trusted=trusted)
         yield figure("Each rule in each trial.", drawn)
     if made:
         cells = pd.concat({name: tables.performance(trial, main=True).T for name, trial in made.items()}, names=keys)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxwhale.api.compare import Comparison, Entry, compare_entries
 from jaxwhale.api.model import Model, scenario_of
-from jaxwhale.api.plan import models_of, planned_steps, stray_labels
+from jaxwhale.api.plan import listed_scenarios, models_of, planned_steps, stray_labels
 from jaxwhale.errors import UntrustedWarning
 from jaxwhale.io.destination import Destination
 from jaxwhale.io.published import read_published
@@ -44,7 +44,7 @@ def run(
     a step that fails becomes one of the report's problems.
     """
     require_seed(seed)
-    scenarios = scenarios if scenarios is None or isinstance(scenarios, str) else list(scenarios)
+    scenarios = listed_scenarios(scenarios)
     models = models_of(target, scenarios, fix)
     first = models[0]
     steps = {model.scenario: planned_steps(model) for model in models}

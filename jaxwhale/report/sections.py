@@ -12,7 +12,7 @@ from jaxwhale.plots import likelihood
 from jaxwhale.plots.style import drawing, percent, stamp
 from jaxwhale.report import tables
 from jaxwhale.report.blocks import Block, figure, table
-from jaxwhale.report.statements import source_of, status_table
+from jaxwhale.report.statements import source_of, status_cells
 from jaxwhale.report.steps import Outcome
 from jaxwhale.report.wording import Words
 
@@ -30,7 +30,7 @@ def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool)
     main: Result | None = outcome.fit or outcome.posterior
     if (status := outcome.status) is not None and status["area"].nunique() > 1 and outcome.main is not None:
         caption = f"The stock in {status['year'].iloc[0]}, with {percent(status['level'].iloc[0])} intervals."
-        by_area = table(f"{caption} {source_of(outcome)}", status_table(status, "area"), outcome.main.trusted)
+        by_area = table(f"{caption} {source_of(outcome)}", status_cells(status, "area"), outcome.main.trusted)
         blocks += [Block("heading", "By area"), by_area]
     if main is not None and (in_full or outcome.posterior):
         blocks += [Block("heading", "Catches"), figure("Catches, as the model takes them.", main.plot("catches"))]
@@ -70,7 +70,7 @@ def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_
         with drawing():
             titles = scenario_of(fit.model).settings.labels
             curves = likelihood.profiles({profile.name: profile.curve for profile in made}, made[0].level, titles)
-            stamp(curves, ["synthetic data"] * fit.provenance["synthetic"] + ["not to be trusted"] * (not trusted))
+            stamp(curves, synthetic=fit.provenance["synthetic"], trusted=trusted)
         yield figure("Likelihood profiles, split by data set.", curves)
 
 
@@ -111,7 +111,7 @@ def _projection(outcome: Outcome, published: pd.DataFrame) -> Iterator[Block]:
     if projection.probabilities:
         brackets = " Published figures are in brackets." * bool(len(published))
         caption = f"Decision table: the chance of each statement under each yearly catch.{brackets}"
-        chances, words = tables.chances_of(projection), Words(outcome.model)
+        chances, words = display_of(projection).table, Words(outcome.model)
         yield tables.decisions(caption, chances, words, projection.trusted, published)
     if len(projection.schedules):
         by_year = projection.schedules.pivot(index="year", columns="catch", values="landed")

@@ -39,16 +39,21 @@ def whole_stock(status: pd.DataFrame) -> dict[str, Any]:
     return {row.quantity: row for row in status[status["area"] == ALL].itertuples()}
 
 
+def scale_of(quantity: str) -> tuple[int, str]:
+    """The factor and the sign that it is shown with."""
+    return (1, "") if quantity == "abundance" else (100, "%")
+
+
 def figures_of(row: Any) -> tuple[str, str]:
     """The estimate and its interval."""
-    scale, suffix = (1, "") if row.quantity == "abundance" else (100, "%")
+    scale, suffix = scale_of(row.quantity)
     most = {"trend": 2, "depletion": 1 if row.estimate > 0.01 else None}.get(row.quantity)
     return digits.interval(scale * row.estimate, scale * row.lower, scale * row.upper, suffix, most)
 
 
 def least_of(row: Any) -> str:
     """Two digits: a bootstrap bound has no more."""
-    scale, suffix = (1, "") if row.quantity == "abundance" else (100, "%")
+    scale, suffix = scale_of(row.quantity)
     return "" if np.isnan(row.at_least) else digits.significant(scale * row.at_least, 2) + suffix
 
 
@@ -109,7 +114,7 @@ def cell(row: Any) -> str:
     return "\n".join(filter(None, lines))
 
 
-def status_table(status: pd.DataFrame, key: str) -> pd.DataFrame:
+def status_cells(status: pd.DataFrame, key: str) -> pd.DataFrame:
     """A row for each `key`."""
     rows: dict[str, dict[str, str]] = {}
     for row in status.itertuples():

@@ -112,10 +112,6 @@ def posterior_summary(posterior: Posterior, published: pd.DataFrame) -> pd.DataF
     )
 
 
-def chances_of(projection: Projection) -> pd.DataFrame:
-    return display_of(projection).table
-
-
 def decisions(
     caption: str,
     chances: pd.DataFrame,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxwhale.api.compare import Comparison
-from jaxwhale.api.model import scenario_of
+from jaxwhale.api.model import inputs_of, scenario_of
 from jaxwhale.api.result import common
 from jaxwhale.api.ruling import UNOFFICIAL
 from jaxwhale.io.atomic import write_atomically
@@ -84,7 +84,7 @@ def write_report(found: Findings, out: Destination, seed: int) -> Report:
     notes = page.by_message({o.model.scenario: _notes(o) for o in outcomes})
     trust = page.trust_of(found.lead, outcomes, all_problems, cautions, list(map(str, out.stale)))
     provenance = common(outcomes[0].model, seed, (), ())["provenance"]
-    provenance["inputs"] = {name: digest for o in outcomes for name, digest in scenario_of(o.model).inputs.items()}
+    provenance["inputs"] = inputs_of(o.model for o in outcomes)
     unfolded = {outcomes[0].model.scenario, found.lead.model.scenario}
     html = page.render_page(
         title=settings.title or outcomes[0].model.name,
