@@ -13,7 +13,6 @@ from jaxwhale._runtime import with_loop_fusion
 ON_THREE_DEVICES = """
 import json, conjugate, jax.numpy as jnp, jaxwhale as jw
 from jaxwhale.numerics.workers import spread
-import pytest
 used = sorted(set(spread(lambda: jnp.zeros(1).device.id, [()] * 6)))
 draws = [jw.sample(conjugate.model(), method=method).draws["K"].tolist() for method in ("nuts", "sir")]
 print(json.dumps([used, draws]))

@@ -75,12 +75,11 @@ def test_the_sampler_statistics_belong_to_their_draws(posterior, data):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::PendingDeprecationWarning")
 def test_arviz_can_use_it(posterior, data):
-    found = arviz().loo(data)
+    loo = arviz().loo(data)
+    found = loo.elpd_loo if is_old_arviz() else loo.elpd
     expected = exact_loo(LOGS, 0.25 + np.diag(1 / PRECISIONS)).sum()
-    assert (found.elpd_loo if is_old_arviz() else found.elpd) == pytest.approx(expected, abs=0.15)
-    assert loo_of(posterior, 0).densities.sum() == pytest.approx(
-        found.elpd_loo if is_old_arviz() else found.elpd, abs=0.01
-    )
+    assert found == pytest.approx(expected, abs=0.15)
+    assert loo_of(posterior, 0).densities.sum() == pytest.approx(found, abs=0.01)
     plt.switch_backend("agg")
     arviz().plot_energy(data)
     arviz().plot_ppc(data, num_pp_samples=5) if is_old_arviz() else arviz().plot_ppc_dist(data, num_samples=5)

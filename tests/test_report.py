@@ -86,9 +86,9 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (b"old", [path])
 
 
-def chromium(folder, page, task):
+def open_in_chromium(folder, page):
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update "
-    flags += f"disable-sync allow-file-access-from-files virtual-time-budget=20000 {task}"
+    flags += "disable-sync allow-file-access-from-files virtual-time-budget=20000 dump-dom"
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     words = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={folder / 'profile'}"]
     return subprocess.run([*words, (folder / page).as_uri()], capture_output=True, text=True, timeout=120)
@@ -99,7 +99,7 @@ def chromium(folder, page, task):
 def test_in_a_browser_every_figure_shows_and_the_page_fits(report, tmp_path, width):
     shutil.copy(report.path, tmp_path)
     (tmp_path / "frame.html").write_text(MEASURE.format(width=width))
-    done = chromium(tmp_path, "frame.html", "dump-dom")
+    done = open_in_chromium(tmp_path, "frame.html")
     page_width, figures, shown, scripts, end_of_advice = json.loads(re.search(r"<title>(.*)</title>", done.stdout)[1])
     assert page_width <= width
     assert shown == figures > 8
