@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import stats
 
 from assurance.features import FEATURES, PLAIN
-from assurance.studies import Study
+from assurance.studies import FIRST, TARGET_YEAR, Study
 from jaxwhale.api.model import scenario_of
 from jaxwhale.errors import AssessmentError
 from jaxwhale.inference import importance, sampling
@@ -33,7 +33,17 @@ _REPLICATES, _FEWEST_REPLICATES = 59, 20
 _SLOW_SHARE = 8  # with process error, one trial in this many has profiles and a bound
 _CLOSED_FORMS = {"q": 0.01, "sigma": 0.15}
 _DERIVED = "surplus"  # dome-shaped in K
-_simulate = jax.jit(Assessment.simulate)
+
+
+@jax.jit
+def _simulate(model: Assessment, key: Any, values: dict[str, Any], effects: Any) -> tuple[Any, Any, dict[str, Any]]:
+    """Data, whether their stock crashed, and the truth about that stock.
+
+    The simulator draws the sexes of a sex ratio's catch anew, so its stock is not that of the recorded catches.
+    """
+    data, stock = model.simulate_with_stock(key, values, effects)
+    target = {"N_target": stock.series["total"][TARGET_YEAR - FIRST].sum()}
+    return data, stock.shortfall > 0, model.with_derived(values, stock, {_DERIVED}) | target
 
 
 def calibrate(study: Study, trials: int) -> pd.DataFrame:
@@ -51,9 +61,9 @@ def calibrate(study: Study, trials: int) -> pd.DataFrame:
     rows = []
     for number in range(trials):
         values = {name: draws[number] for name, draws in truths.values.items()} | closed_forms
-        truth = {name: float(truths.quantities[name][number]) for name in (tested, _DERIVED)}
         seed = 10_000 * study.seed + number
-        data, crashed = _simulate(model, jax.random.key(seed), values, effects[number])
+        data, crashed, true_values = _simulate(model, jax.random.key(seed), values, effects[number])
+        truth = {name: float(true_values[name]) for name in (tested, _DERIVED)}
         if not crashed:
             simulated = model.with_data(data)
             many = number % 2 == 1
