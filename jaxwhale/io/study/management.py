@@ -171,6 +171,7 @@ def _rows(survey: Abundance, context: Context, fixed: Mapping[str, float], remar
             cause = "a rule needs the CV of each survey, and this sigma is estimated. Give CVs, or leave it out"
             raise context.reading.error(place, f"{cause} with management.surveys.")
         cvs = np.array(sigmas)[survey.series]
+    cvs = np.atleast_2d(cvs)[-1]
     left_out = {
         "q": not survey.absolute,
         "weight": survey.weight != 1,

@@ -104,7 +104,7 @@ class Uncertainty:
         headers = listing(quote(table.headers[column.name]) for column in ERROR_COLUMNS if column.name in table)
         cause = "the CV is empty, and cannot be had from {}. Fill in this row's error."
         refuse_rows(table, np.isnan(variance), cause, np.full(len(table), headers))
-        return replace(table, columns=table.columns | {"log_variance": variance})
+        return replace(table, columns=table.columns | {"log_variance": variance, "stated_cv": cv})
 
     def _column(self, name: str) -> np.ndarray:
         return self.table.columns.get(name, np.full(len(self.table), np.nan))
@@ -209,6 +209,15 @@ class Uncertainty:
                 "value. Only their width is used, as `ci_shape` says."
             )
         return shape
+
+
+def survey_errors(variance: np.ndarray, stated_cvs: np.ndarray | None) -> np.ndarray:
+    """[2, row]: each estimate's CV, and the standard error of its logarithm as the Catch Limit Algorithm takes it.
+
+    A row without a stated CV has its error on the log scale, in `variance`. The IWC's programs take a CV for that error.
+    """
+    stated = np.full(len(variance), np.nan) if stated_cvs is None else stated_cvs
+    return np.where(np.isnan(stated), np.sqrt([np.expm1(variance), variance]), stated)
 
 
 def _rounding(column: np.ndarray) -> float:
