@@ -2,7 +2,6 @@
 
 import os
 import platform
-import resource
 import subprocess
 import sys
 import time
@@ -19,12 +18,13 @@ Lines = dict[str, list[float]]
 def run_process(*command: object, **variables: str) -> Lines:
     """Its "name value [value ...]" lines, with its wall seconds and the cores that it kept busy."""
     environment = {name: value for name, value in os.environ.items() if name not in _UNSET} | variables
-    before, start = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-    done = subprocess.run(list(map(str, command)), cwd=ROOT, env=environment, capture_output=True, text=True)
-    wall, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+    environment["PYTHONIOENCODING"] = "utf-8"
+    before, start = os.times(), time.perf_counter()
+    done = subprocess.run(list(map(str, command)), cwd=ROOT, env=environment, capture_output=True, encoding="utf-8")
+    wall, after = time.perf_counter() - start, os.times()
     if done.returncode:
         raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{done.stderr[-2000:]}")
-    busy = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    busy = after.children_user + after.children_system - before.children_user - before.children_system
     lines = {"wall_s": [wall], "cores": [busy / wall]}
     return lines | {name: list(map(float, values)) for name, *values in map(str.split, done.stdout.splitlines())}
 
@@ -32,8 +32,8 @@ def run_process(*command: object, **variables: str) -> Lines:
 def machine() -> str:
     """The device is asked for in a process of its own, because JAX would hold on to most of a GPU's memory."""
     asking = [sys.executable, "-c", "import jax; print(*(device.device_kind for device in jax.devices()), sep=', ')"]
-    devices, info = subprocess.check_output(asking, text=True).strip(), Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
+    devices, info = subprocess.check_output(asking, encoding="utf-8").strip(), Path("/proc/cpuinfo")
+    lines = info.read_text(encoding="utf-8").splitlines() if info.exists() else []
     cpu = {key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)}
     name = (
         f"{cpu['model name']} (family {cpu.get('cpu family')}, model {cpu.get('model')})"
@@ -70,5 +70,7 @@ def timings(job: Callable[[], object], calls: int = 1, repeats: int = 5) -> list
 
 
 def emit_peak_memory() -> None:
+    import resource  # not on Windows, where the tests import this module too
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     emit(peak_mb=peak / (2**20 if sys.platform == "darwin" else 2**10))

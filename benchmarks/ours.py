@@ -90,7 +90,7 @@ def bootstrap(folder: str, K: str, subset: str) -> None:
         females = model.simulate(truth, jax.random.fold_in(jax.random.key(0), number))["sex_ratio"]
         rows = zip(held.fitted["year"], held.fitted["series"], females.tolist(), strict=True)
         lines += [f"{number + 1},{year},{fishery},{count:.0f}" for year, fishery, count in rows]
-    Path(folder, "replicates.csv").write_text("\n".join(lines) + "\n")
+    Path(folder, "replicates.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def trial() -> None:

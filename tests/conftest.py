@@ -8,6 +8,7 @@ import pytest
 import jaxwhale  # noqa: F401 (its settings must precede JAX's backend)
 
 os.environ["TQDM_DISABLE"] = "1"
+os.environ["PYTHONIOENCODING"] = "utf-8"  # of child processes, whose output the tests read as UTF-8
 gc.set_threshold(200_000)  # tracing makes millions of objects that stay, and each collection looks through them all
 
 
@@ -22,6 +23,6 @@ def command(environment):
     def call(*arguments, **options):
         options.setdefault("env", environment)
         words = [sys.executable, "-m", "jaxwhale", *map(str, arguments)]
-        return subprocess.run(words, capture_output=True, text=True, **options)
+        return subprocess.run(words, capture_output=True, encoding="utf-8", **options)
 
     return call

@@ -15,7 +15,7 @@ PAPER = {"K_EG": 7994, "K_WI": 6090, "K_EI": 3606, "K_FE": 2033, "r": 0.132, "la
 
 @cache
 def rows(name):
-    with (bundled()["egi-fin"].parent / name).open() as file:
+    with (bundled()["egi-fin"].parent / name).open(encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
 

@@ -18,7 +18,7 @@ def strict(text):
 def test_help_and_list_start_without_jax_or_pandas():
     for words in (["--help"], ["list"], ["fit", "--help"]):
         done = subprocess.run(
-            [sys.executable, "-X", "importtime", "-m", "jaxwhale", *words], capture_output=True, text=True
+            [sys.executable, "-X", "importtime", "-m", "jaxwhale", *words], capture_output=True, encoding="utf-8"
         )
         imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
         assert done.returncode == 0
@@ -34,9 +34,9 @@ def test_list_names_every_study(command):
 
 def test_init_never_overwrites(command, tmp_path):
     assert command("init", "simple", tmp_path).returncode == 0
-    (tmp_path / "catches.csv").write_text("mine")
+    (tmp_path / "catches.csv").write_text("mine", encoding="utf-8")
     assert command("init", "simple", tmp_path).returncode == 2
-    assert (tmp_path / "catches.csv").read_text() == "mine"
+    assert (tmp_path / "catches.csv").read_text(encoding="utf-8") == "mine"
 
 
 def test_fit_prints_strict_json_saves_and_reuses_compiled_code(command, environment, tmp_path):

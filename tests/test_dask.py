@@ -1,11 +1,11 @@
 import json
 import os
-import signal
 import threading
 import time
 
 import conjugate
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 
@@ -39,9 +39,9 @@ def test_a_trial_on_a_cluster_equals_the_local_result(client):
 @pytest.mark.long
 def test_scenarios_run_on_a_cluster_from_the_command_line(client, command, tmp_path):
     copy_study("simple", tmp_path)
-    study = (tmp_path / "study.toml").read_text().split("[run]")[0]
+    study = (tmp_path / "study.toml").read_text(encoding="utf-8").split("[run]")[0]
     scenarios = '[run]\nsteps = ["fit"]\n[scenarios.a]\nparameters.r = 0.03\n[scenarios.b]\nparameters.r = 0.05\n'
-    (tmp_path / "study.toml").write_text(study + scenarios)
+    (tmp_path / "study.toml").write_text(study + scenarios, encoding="utf-8")
     done = command("run", tmp_path, "--out", tmp_path / "out", "--scheduler", client.scheduler.address, "--json")
     assert done.returncode == 0, done.stderr
     for scenario, row in json.loads(done.stdout)["summary"].items():
@@ -57,7 +57,7 @@ def test_a_bootstrap_survives_a_killed_worker(client, tmp_path):
         while not list(tmp_path.glob("*/*.npz")) and time.monotonic() < deadline:
             time.sleep(0.002)
         killed.append(len(list(tmp_path.glob("*/*.npz"))))
-        os.kill(victim, signal.SIGKILL)
+        psutil.Process(victim).kill()
 
     killer = threading.Thread(target=kill_after_the_first_chunk)
     killer.start()

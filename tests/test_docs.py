@@ -47,6 +47,6 @@ def test_the_commands_of_the_tutorial(command, tmp_path):
         done = command(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
         assert done.returncode == 0, done.stderr
         if "init" in line:
-            with (tmp_path / "my-stock/study.toml").open("a") as study:
+            with (tmp_path / "my-stock/study.toml").open("a", encoding="utf-8") as study:
                 study.write(next(block for block in blocks(page, "toml") if "[rules" in block))
     assert "Catch Limit Algorithm" in Path(done.stdout.splitlines()[-1]).read_text(encoding="utf-8")

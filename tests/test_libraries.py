@@ -28,13 +28,13 @@ def test_a_missing_option_is_bad_input(command):
 def test_a_whole_run_from_a_workbook(command, tmp_path):
     copy_study("simple", tmp_path)
     pd.read_csv(tmp_path / "catches.csv", comment="#").to_excel(tmp_path / "catches.xlsx", index=False)
-    study = (tmp_path / "study.toml").read_text().replace("catches.csv", "catches.xlsx")
-    (tmp_path / "study.toml").write_text(study)
+    study = (tmp_path / "study.toml").read_text(encoding="utf-8").replace("catches.csv", "catches.xlsx")
+    (tmp_path / "study.toml").write_text(study, encoding="utf-8")
     done = command("run", tmp_path, "--out", tmp_path / "out")
     assert done.returncode == 0, done.stderr
     assert "median" in done.stdout
     assert "Decision table" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    assert "base/diagnose.jaxwhale" in json.loads((tmp_path / "out/run.json").read_text())["files"]
+    assert "base/diagnose.jaxwhale" in json.loads((tmp_path / "out/run.json").read_text(encoding="utf-8"))["files"]
     fit, posterior = (jw.load_result(tmp_path / f"out/base/{step}.jaxwhale") for step in ("fit", "sample"))
     assert np.median(posterior.draws["K"]) == pytest.approx(fit.estimates["K"], rel=0.2)
     np.testing.assert_array_equal(posterior.to_arviz().posterior["K"], posterior.draws["K"])

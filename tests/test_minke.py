@@ -41,7 +41,9 @@ def test_the_simulator_matches_a_plain_one():
 )
 def test_bad_samples_are_refused(tmp_path, change, clue):
     copy_study("wg-minke-synthetic", tmp_path)
-    rows = [line.split(",") for line in (tmp_path / "catches.csv").read_text().splitlines()]
-    (tmp_path / "catches.csv").write_text("\n".join(",".join(change(r) if r[1] == "greenland_sw" else r) for r in rows))
+    rows = [line.split(",") for line in (tmp_path / "catches.csv").read_text(encoding="utf-8").splitlines()]
+    (tmp_path / "catches.csv").write_text(
+        "\n".join(",".join(change(r) if r[1] == "greenland_sw" else r) for r in rows), encoding="utf-8"
+    )
     with pytest.raises(jw.InputError, match=clue):
         jw.load(tmp_path)

@@ -42,7 +42,7 @@ def test_lognormal_likelihoods_match_scipy(keys, expected):
 
 
 def test_correlated_indices_with_a_gap_are_simulated_with_their_covariance(tmp_path):
-    (tmp_path / "covariance.csv").write_text("series,a,b\na,0.09,0.04\nb,0.04,0.05\n")
+    (tmp_path / "covariance.csv").write_text("series,a,b\na,0.09,0.04\nb,0.04,0.05\n", encoding="utf-8")
     table = pd.DataFrame({"year": [2, 4, 2], "series": list("aab"), "value": 1.0})
     indices = model(kind="index", table=table, q=1, covariance={"table": str(tmp_path / "covariance.csv")})
     logs = np.log(jax.vmap(lambda key: indices.simulate({}, key)["seen"])(jax.random.split(jax.random.key(0), 20_000)))

@@ -51,7 +51,7 @@ def test_every_method_and_the_report(tmp_path):
     K, profile = results["fit"].estimates["K"], results["profile-K"]
     assert profile.lower < results["sample"].summary().loc["K", "median"] < profile.upper
     assert 700 < results["bounds"].bounds[0.1]["K"] < K
-    assert "counts" in (tmp_path / "report.html").read_text()
+    assert "counts" in (tmp_path / "report.html").read_text(encoding="utf-8")
     with pytest.raises(jw.InputError, match="Pass model="):
         jw.project(jw.load_result(tmp_path / "base/sample.jaxwhale"))
     again = jw.project(jw.load_result(tmp_path / "base/sample.jaxwhale", model=model))

@@ -116,8 +116,8 @@ def test_the_projected_multiplier_is_stated_or_warned_of():
 def test_catches_by_year_in_a_study_file_and_on_the_command_line(tmp_path, command):
     command("init", "simple", tmp_path)
     study = tmp_path / "study.toml"
-    text = study.read_text().replace("[2026, 2046]", "[2026, 2028]").replace("2046", "2028")
-    study.write_text(text.replace("[0, 50, 100]", "[0, { 2026 = 90, 2027 = 10 }]"))
+    text = study.read_text(encoding="utf-8").replace("[2026, 2046]", "[2026, 2028]").replace("2046", "2028")
+    study.write_text(text.replace("[0, 50, 100]", "[0, { 2026 = 90, 2027 = 10 }]"), encoding="utf-8")
     written, typed = (
         json.loads(command("project", tmp_path, "--method", "sir", "--json", *words).stdout)
         for words in ((), ("--catch", 0, "--catch", "2026=90,2027=10"))

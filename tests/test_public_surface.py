@@ -73,12 +73,16 @@ def with_earlier_signatures(lines):
         added = line.replace("(*", "(", 1) if earlier.endswith("()") else line
         return added.startswith(earlier[:-1] + ", ") and re.fullmatch(r"(, \w+=[^,]+)+\)", added[len(earlier) - 1 :])
 
-    kept = [earlier for earlier in PINNED.read_text().splitlines() if any(extends(line, earlier) for line in lines)]
+    kept = [
+        earlier
+        for earlier in PINNED.read_text(encoding="utf-8").splitlines()
+        if any(extends(line, earlier) for line in lines)
+    ]
     return sorted({*lines, *kept})
 
 
 def test_the_public_surface_is_the_pinned_one():
-    assert with_earlier_signatures(surface()) == PINNED.read_text().splitlines()
+    assert with_earlier_signatures(surface()) == PINNED.read_text(encoding="utf-8").splitlines()
 
 
 def test_nothing_else_shows_on_the_package():
@@ -92,4 +96,4 @@ def test_the_manual_names_every_public_function_and_flag():
 
 
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(with_earlier_signatures(surface())) + "\n")
+    PINNED.write_text("\n".join(with_earlier_signatures(surface())) + "\n", encoding="utf-8")

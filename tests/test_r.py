@@ -40,12 +40,12 @@ def test_the_page_on_r_runs_and_gives_what_python_gives(tmp_path, environment):
         pytest.skip("R with reticulate is not installed")
     (tmp_path / "page.R").write_text("\n".join([*blocks(ROOT / "docs/r.md", "r"), FURTHER]), encoding="utf-8")
     variables = environment | {"RETICULATE_PYTHON": sys.executable}
-    done = subprocess.run(["Rscript", "page.R"], cwd=tmp_path, env=variables, capture_output=True, text=True)
+    done = subprocess.run(["Rscript", "page.R"], cwd=tmp_path, env=variables, capture_output=True, encoding="utf-8")
     if "shared library" in done.stderr:
         pytest.skip("this Python was built without the shared library that reticulate needs")
     assert done.returncode == 0, done.stderr
     found, posterior = (
-        json.loads((tmp_path / "found.json").read_text()),
+        json.loads((tmp_path / "found.json").read_text(encoding="utf-8")),
         jw.load_result(tmp_path / "posterior.jaxwhale"),
     )
     assert [found["median"], found["fifth"]] == list(posterior.summary().loc["K", ["median", "5%"]])

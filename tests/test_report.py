@@ -29,20 +29,22 @@ def report(tmp_path_factory):
     """The template, with a hostile label, published figures and a scenario that crashes."""
     folder = tmp_path_factory.mktemp("study")
     copy_study("simple", folder)
-    study = (folder / "study.toml").read_text().replace("observations.surveys", f'observations."{LABEL}"')
+    study = (
+        (folder / "study.toml").read_text(encoding="utf-8").replace("observations.surveys", f'observations."{LABEL}"')
+    )
     study = (
         study.replace("My stock", LABEL).replace("Unfished size", LABEL)
         + '[published]\ntable = "published.csv"\n[scenarios.base]\n'
     )
     study += '[scenarios."../small"]\nparameters.K = { prior = "log-uniform", bounds = [100, 200] }\n'
-    (folder / "study.toml").write_text(study)
-    (folder / "published.csv").write_text("scenario,step,name,value\nbase,sample,K,8765\n")
+    (folder / "study.toml").write_text(study, encoding="utf-8")
+    (folder / "published.csv").write_text("scenario,step,name,value\nbase,sample,K,8765\n", encoding="utf-8")
     with pytest.warns(jw.UntrustedWarning, match="small"):
         return jw.run(folder, out=folder / "out", seed=3)
 
 
 def test_the_report_is_whole_with_problems_on_top(report):
-    html = report.path.read_text()
+    html = report.path.read_text(encoding="utf-8")
     assert html.index("There is no posterior") < html.index("at the start of 2025") < html.index("All scenarios")
     assert set(re.findall(r'href="#([^"]+)', html)) <= set(re.findall(r' id="([^"]+)', html))
     for words in ("Catches", "Profiles", "Posterior", "Decision table", "Mohn", "[8,765]", "Synthetic data", "seed 3"):
@@ -52,19 +54,19 @@ def test_the_report_is_whole_with_problems_on_top(report):
 
 
 def test_labels_stay_text_in_html_plots_and_tables(report):
-    html = report.path.read_text()
+    html = report.path.read_text(encoding="utf-8")
     assert "<script" not in html
     assert "&lt;script&gt;" in html
     drawings = [ElementTree.fromstring(base64.b64decode(svg)) for svg in re.findall(r'base64,([^"]+)"', html)]
     assert any(LABEL in "".join(drawing.itertext()) for drawing in drawings)
-    with (report.path.parent / "base/fit-fitted.csv").open() as file:
+    with (report.path.parent / "base/fit-fitted.csv").open(encoding="utf-8") as file:
         row = next(csv.DictReader(file))
     assert (row["observation"], row["data"]) == (f"'{LABEL}", "synthetic")
 
 
 def test_every_file_is_listed_and_every_result_loads(report):
     folder = report.path.parent
-    record = json.loads((folder / "run.json").read_text())
+    record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
     on_disk = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
     assert record["finished"]
     assert set(record["files"]) == on_disk - {"run.json"}
@@ -91,14 +93,14 @@ def open_in_chromium(folder, page):
     flags += "disable-sync allow-file-access-from-files virtual-time-budget=20000 dump-dom"
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
     words = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={folder / 'profile'}"]
-    return subprocess.run([*words, (folder / page).as_uri()], capture_output=True, text=True, timeout=120)
+    return subprocess.run([*words, (folder / page).as_uri()], capture_output=True, encoding="utf-8", timeout=120)
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on the PATH")
 @pytest.mark.parametrize("width", [1280, 375])
 def test_in_a_browser_every_figure_shows_and_the_page_fits(report, tmp_path, width):
     shutil.copy(report.path, tmp_path)
-    (tmp_path / "frame.html").write_text(MEASURE.format(width=width))
+    (tmp_path / "frame.html").write_text(MEASURE.format(width=width), encoding="utf-8")
     done = open_in_chromium(tmp_path, "frame.html")
     page_width, figures, shown, scripts, end_of_advice = json.loads(re.search(r"<title>(.*)</title>", done.stdout)[1])
     assert page_width <= width

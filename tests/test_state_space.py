@@ -18,7 +18,7 @@ from jaxwhale.inference.convergence import slowest_of
 from jaxwhale.inference.metric import Metric
 from jaxwhale.inference.sensitivity import describe_estimates
 
-TMB = json.loads((Path(__file__).parent / "fixtures/schaefer-in-tmb.json").read_text())
+TMB = json.loads((Path(__file__).parent / "fixtures/schaefer-in-tmb.json").read_text(encoding="utf-8"))
 TABLE = schaefer_table(100)
 DERIVED = {
     "last": {"kind": "abundance", "year": 1100},

@@ -13,9 +13,9 @@ from jaxwhale.io.catalogue import bundled, copy_study
 def edited(folder, *changes, study="simple"):
     copy_study(study, folder)
     for name, old, new in changes:
-        text = (folder / name).read_text()
+        text = (folder / name).read_text(encoding="utf-8")
         assert old in text
-        (folder / name).write_text(text.replace(old, new, 1))
+        (folder / name).write_text(text.replace(old, new, 1), encoding="utf-8")
     return folder
 
 

@@ -72,7 +72,7 @@ print(in_a_fork(estimate), estimate(), in_a_fork(estimate), in_a_fork(new_progra
 
 def python(script, environment, *options):
     words = [sys.executable, *options, "-c", script]
-    done = subprocess.run(words, env=environment, cwd=Path(__file__).parent, capture_output=True, text=True)
+    done = subprocess.run(words, env=environment, cwd=Path(__file__).parent, capture_output=True, encoding="utf-8")
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
 
@@ -115,7 +115,7 @@ def test_a_missing_file_of_flags_is_left_for_xla_to_name(tmp_path):
 
 
 def test_a_file_of_flags_holds_in_a_child_process_too(tmp_path):
-    (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=3\n")
+    (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=3\n", encoding="utf-8")
     count = "import jaxwhale, jax; print(jax.device_count(), flush=True)"
     script = f"{count}; import subprocess, sys; subprocess.run([sys.executable, '-c', {count!r}], check=True)"
     assert python(script, os.environ | {"XLA_FLAGS": str(tmp_path / "flags")}) == ["3", "3"]
@@ -186,6 +186,6 @@ def test_a_fork_works_before_jax_has_started_and_is_refused_after():
 @pytest.mark.slow
 def test_the_pool_in_the_manual_runs_as_a_script(tmp_path):
     page = (Path(__file__).parents[1] / "docs/surroundings.md").read_text(encoding="utf-8")
-    (tmp_path / "pool.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
+    (tmp_path / "pool.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], encoding="utf-8")
     slow_growth, fast_growth = map(float, subprocess.check_output([sys.executable, tmp_path / "pool.py"]).split())
     assert slow_growth > 9000 > fast_growth

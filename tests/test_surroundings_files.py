@@ -23,7 +23,9 @@ SCENARIOS = '[run]\nsteps = ["fit"]\n[scenarios.a]\nparameters.r = 0.03\n[scenar
 @pytest.fixture
 def study(tmp_path):
     copy_study("simple", tmp_path)
-    (tmp_path / "study.toml").write_text((tmp_path / "study.toml").read_text().split("[run]")[0] + SCENARIOS)
+    (tmp_path / "study.toml").write_text(
+        (tmp_path / "study.toml").read_text(encoding="utf-8").split("[run]")[0] + SCENARIOS, encoding="utf-8"
+    )
     return tmp_path
 
 
@@ -46,20 +48,20 @@ def refuse(monkeypatch, tmp_path):
 
 
 def record_of(folder):
-    return json.loads((folder / "run.json").read_text())
+    return json.loads((folder / "run.json").read_text(encoding="utf-8"))
 
 
 def test_files_that_are_open_elsewhere_are_kept_beside_them(study, refuse, caplog):
     out, locked = study / "out", ["a/fit-summary.csv", "a/fit.jaxwhale", "report.html", "scenarios.csv"]
     (out / "a").mkdir(parents=True)
     for name in locked:
-        (out / name).write_text("old")
+        (out / name).write_text("old", encoding="utf-8")
     refuse(errno.EACCES, lambda path: path in {out / name for name in locked})
     report, record = jw.run(study, out=out), record_of(out)
     on_disk = {path.relative_to(out).as_posix() for path in out.rglob("*") if path.is_file()}
     assert (report.trusted, record["finished"], sorted(record["stale"])) == (True, True, locked)
     assert set(record["files"]) == on_disk - {"run.json", *locked}
-    assert {(out / name).read_text() for name in locked} == {"old"}
+    assert {(out / name).read_text(encoding="utf-8") for name in locked} == {"old"}
     assert jw.load_result(out / record["stale"]["a/fit.jaxwhale"]).nll == report.results["a"]["fit"].nll
     assert list(pd.read_csv(out / record["stale"]["scenarios.csv"])["scenario"]) == ["a", "b"]
     assert report.path == out / record["path"] == out / record["stale"]["report.html"]

@@ -27,9 +27,10 @@ def load(tmp_path):
     def loader(study, scenario=None):
         (tmp_path / "study.toml").write_text(
             (STUDIES / study)
-            .read_text()
+            .read_text(encoding="utf-8")
             .replace("DATA", Path(FOLDER).resolve().as_posix())
-            .replace("HERE", STUDIES.as_posix())
+            .replace("HERE", STUDIES.as_posix()),
+            encoding="utf-8",
         )
         return jw.load(tmp_path, scenario=scenario)
 

@@ -60,7 +60,7 @@ def _digest(*parts: object) -> str:
 def _machine() -> tuple:
     """A home may be shared by machines whose processors cannot run each other's code."""
     try:
-        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+        lines = Path("/proc/cpuinfo").read_text(encoding="utf-8").partition("\n\n")[0].splitlines()
     except OSError:
         lines = []
     processor = [line for line in lines if line.startswith(("flags", "Features"))] or platform.node()
