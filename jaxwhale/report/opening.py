@@ -30,6 +30,7 @@ class Opening(NamedTuple):
     basis: str = ""
     picture: tuple[Block, ...] = ()
     advice: tuple[Block, ...] = ()
+    alerts: tuple[str, ...] = ()  # what must be known before a limit is used
 
 
 def lead_of(models: list[Model], steps: dict[str, set[str]]) -> Model:
