@@ -90,8 +90,7 @@ def test_a_second_process_traces_nothing_until_the_code_changes(tmp_path):
     assert second == first | {"made": 0, "heavy": [], "root": 0.5}
     noise = package / "observations/noise.py"
     noise.write_text(
-        noise.read_text("utf-8", encoding="utf-8").replace("return 0.5 * self.errors(", "return 1.0 * self.errors("),
-        "utf-8",
+        noise.read_text(encoding="utf-8").replace("return 0.5 * self.errors(", "return 1.0 * self.errors("),
         encoding="utf-8",
     )
     assert run()["nll"] == pytest.approx(2 * first["nll"])
