@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxwhale.api.compare import Comparison, Entry, compare_entries
+from jaxwhale.api.compare import Comparison, compare_entries
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.plan import listed_scenarios, models_of, planned_steps, stray_labels
 from jaxwhale.errors import UntrustedWarning
@@ -20,6 +20,7 @@ from jaxwhale.limits import checked_percentiles, require_seed, taking_whole_floa
 from jaxwhale.numerics.workers import as_finished, progress
 from jaxwhale.report import files, sections
 from jaxwhale.report.blocks import Block
+from jaxwhale.report.entries import entries_of
 from jaxwhale.report.failures import noting_failure
 from jaxwhale.report.opening import lead_of
 from jaxwhale.report.steps import Outcome, run_scenario
@@ -90,10 +91,7 @@ def _save_and_draw(outcome: Outcome, out: Destination, published: pd.DataFrame, 
 
 
 def _compare(outcomes: list[Outcome], out: Destination, seed: int, failures: list[str]) -> Comparison | None:
-    willing = [o for o in outcomes if scenario_of(o.model).settings.run.compare]
-    members = [o for o in willing if o.fit or o.sir]
-    members = members if len(members) > 1 else [o for o in willing if o.posterior]  # then by leave-one-out alone
-    entries = {o.model.scenario: Entry(o.model, o.fit, o.sir, loo=o.loo) for o in members}
+    entries = entries_of(outcomes)
     settings = scenario_of(outcomes[0].model).settings.run
     comparison = None
     if len(entries) > 1:

@@ -145,10 +145,10 @@ def _notes(outcome: Outcome) -> list[str]:
 
 def _headline(opening: Opening, synthetic: bool, doubts: int) -> tuple[str, ...]:
     if opening.trusted and not opening.statements:
-        return ()
+        return opening.alerts
     marks = [opening.scenario, *["Synthetic data."] * synthetic, *["Not to be trusted."] * (not opening.trusted)]
     care = f"The report opens with {doubts} {'reason' if doubts == 1 else 'reasons'} for care." * bool(doubts)
-    return tuple(filter(None, (" ".join([*marks, care]).strip(), *map(str, opening.statements))))
+    return tuple(filter(None, (" ".join([*marks, care]).strip(), *map(str, opening.statements), *opening.alerts)))
 
 
 def _with_stale_files(report: Report, out: Destination) -> Report:
