@@ -1,4 +1,4 @@
-"""python -m assurance [combinations] [calibration]. Neither is quick; docs/assurance.md has the results."""
+"""python -m assurance [combinations] [awkward] [calibration]. None is quick; docs/assurance.md has the results."""
 
 import argparse
 import os
@@ -13,18 +13,22 @@ import jaxwhale  # noqa: F401 (its settings must precede JAX's backend)
 
 # isort: split
 from assurance import calibration
+from assurance.awkward import TRAITS, AwkwardStock, awkward_choices
+from assurance.awkward_checks import AWKWARD_CHECKS
 from assurance.equivalences import CHECKS
-from assurance.features import covering, describe
+from assurance.features import FEATURES, covering, describe
 from assurance.jobs import work
 from assurance.studies import Study
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m assurance")
-    parser.add_argument("jobs", nargs="+", choices=("combinations", "calibration"))
+    parser.add_argument("jobs", nargs="+", choices=("combinations", "awkward", "calibration"))
     parser.add_argument("--seed", type=int, default=0, help="each seed has other studies and other data")
     parser.add_argument("--study", type=int, action="append", help="only the study of this number (repeat for more)")
-    parser.add_argument("--check", action="append", choices=CHECKS, help="combinations: only this (repeat for more)")
+    parser.add_argument(
+        "--check", action="append", choices=CHECKS + AWKWARD_CHECKS, help="only this check (repeat for more)"
+    )
     parser.add_argument(
         "--trials",
         type=int,
@@ -32,18 +36,23 @@ def main() -> int:
         help="calibration: simulated data sets for each study",
     )
     given = parser.parse_args()
-    studies = [Study(choice, 1000 * given.seed + number) for number, choice in enumerate(covering(given.seed))]
-    studies = [studies[number] for number in given.study] if given.study else studies
-    checks = tuple(given.check or CHECKS) if "combinations" in given.jobs else ()
+
+    def chosen(kind: type, choices: list[dict[str, str]]) -> list:
+        numbers = [number for number in range(len(choices)) if not given.study or number in given.study]
+        return [kind(choices[number], 1000 * given.seed + number) for number in numbers]
+
+    studies = chosen(Study, covering(given.seed)) if {"combinations", "calibration"} & set(given.jobs) else []
+    studies.sort(key=lambda study: (not study.has("process error"), not study.has("dynamics", "ages")))  # slowest first
+    studies += chosen(AwkwardStock, awkward_choices(given.seed)) if "awkward" in given.jobs else []
+    checks = (*(CHECKS if "combinations" in given.jobs else ()), *AWKWARD_CHECKS)
+    checks = tuple(check for check in checks if not given.check or check in given.check)
     job = partial(work, checks=checks, trials=given.trials if "calibration" in given.jobs else 0)
-    slowest_first = sorted(
-        studies, key=lambda study: (not study.has("process error"), not study.has("dynamics", "ages"))
-    )
     outcomes, calibrated = Counter[str](), []
     # Compiled code is never freed, so a process does only a few studies.
-    with get_context("spawn").Pool(maxtasksperchild=3) as pool:
-        for study, findings, trials, seconds in pool.imap_unordered(job, slowest_first):
-            print(f"{study.seed % 1000}: {describe(study.choice)} ({seconds:.0f} s)", flush=True)
+    with get_context("spawn").Pool(min(os.cpu_count() or 1, len(studies)), maxtasksperchild=3) as pool:
+        for study, findings, trials, seconds in pool.imap_unordered(job, studies):
+            label = describe(study.choice, TRAITS if isinstance(study, AwkwardStock) else FEATURES)
+            print(f"{study.seed % 1000}: {label} ({seconds:.0f} s)", flush=True)
             outcomes.update(finding.outcome for finding in findings)
             for finding in findings:
                 if finding.outcome != "holds":

@@ -2,18 +2,18 @@
 
 import pickle
 import tempfile
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jaxwhale as jw
+from assurance.findings import Finding, findings_of, if_trusted, same, true
 from assurance.studies import CUT, FIRST, LAST, MULTIPLIER, PROJECTED_FROM, SCALE, TARGET_YEAR, Study
 from jaxwhale.api.fit import optimum_of
 from jaxwhale.api.model import scenario_of
@@ -30,27 +30,6 @@ _SIR: dict[str, Any] = {"method": "sir", "draws": 2000, "min_ess": 2000, "max_dr
 _MONTE_CARLO = 4.5  # standard errors
 
 
-class Finding(NamedTuple):
-    check: str
-    outcome: str  # holds, untrusted (the result says so itself, and is not compared) or FAILS
-    detail: str = ""
-
-
-def _same(check: str, ours: Any, theirs: Any, rel: float = 1e-4, tol: float = 0.0) -> Finding:
-    ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
-    holds = ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=rel, atol=tol, equal_nan=True)
-    return Finding(check, "holds") if holds else Finding(check, "FAILS", f"{ours.ravel()[:8]} != {theirs.ravel()[:8]}")
-
-
-def _true(check: str, holds: Any, detail: Any = "") -> Finding:
-    return Finding(check, "holds") if holds else Finding(check, "FAILS", str(detail))
-
-
-def _if_trusted(finding: Finding, *results: Any) -> Finding:
-    problems = [problem for result in results for problem in result.problems]
-    return Finding(finding.check, "untrusted", problems[0]) if problems else finding
-
-
 def _same_posterior(check: str, one: jw.Posterior, other: jw.Posterior, names: list[str], unit: float = 1) -> Finding:
     """Each one's draws fall below the other's quantiles as often as they should."""
     shares, gaps = np.array([0.1, 0.5, 0.9]), {}
@@ -60,7 +39,7 @@ def _same_posterior(check: str, one: jw.Posterior, other: jw.Posterior, names: l
             quantiles = np.quantile(one.draws[name], shares) * (unit if name in _IN_WHALES else 1)
             below = (other.draws[name].reshape(-1, 1) < quantiles).mean(0)
             gaps[name] = (np.abs(below - shares) / np.sqrt(shares * (1 - shares) * (1 / sizes).sum())).max()
-    return _if_trusted(_true(check, max(gaps.values()) < _MONTE_CARLO, gaps), one, other)
+    return if_trusted(true(check, max(gaps.values()) < _MONTE_CARLO, gaps), one, other)
 
 
 _components = Compiled(lambda model, theta, effects: model.evaluate(theta, effects).components, optimisation=0)
@@ -117,10 +96,10 @@ class Trial:
         units = np.array([SCALE if name in _IN_WHALES else 1 for name in names])
         for key, rel in (("estimates", 1e-3), ("standard_errors", 0.02)):
             ours, theirs = ([getattr(fit, key)[name] for name in names] for fit in (self.fit, self.twin))
-            yield _if_trusted(_same(f"rewritten: {key}", ours * units, theirs, rel, 1e-6), self.fit, self.twin)
+            yield if_trusted(same(f"rewritten: {key}", ours * units, theirs, rel, 1e-6), self.fit, self.twin)
         if not self.study.has("observation", "own"):  # its residuals are not on the log scale
             residuals = (fit.fitted["residual"] for fit in (self.fit, self.twin))
-            yield _if_trusted(_same("rewritten: residuals", *residuals, tol=5e-3), self.fit, self.twin)
+            yield if_trusted(same("rewritten: residuals", *residuals, tol=5e-3), self.fit, self.twin)
 
     def _rewritten_joint_likelihood(self) -> Finding:
         """This is all that the Laplace approximation sees, and spares compiling that a second time."""
@@ -130,7 +109,7 @@ class Trial:
             theta = np.array([self.fit.estimates[name] * (unit if name in _IN_WHALES else 1) for name in model.free])
             effects = np.sin(np.arange(assessment.effect_count))
             rises.append(_components(assessment, 1.02 * theta, effects) - _components(assessment, theta, 0 * effects))
-        return _same("rewritten: joint likelihood", *rises, 1e-6, 1e-8)
+        return same("rewritten: joint likelihood", *rises, 1e-6, 1e-8)
 
     def sweeping(self) -> Iterator[Finding]:
         """Year by year, against all the random effects at once."""
@@ -141,7 +120,7 @@ class Trial:
         ours, theirs = (describe_estimates(one, [optimum_of(self.fit).theta])[0][1] for one in (assessment, dense))
         for key in ("nll", "gradients", "effect_variances", "path_covariances", "one_step"):
             pair = (np.hstack([0.0, *map(np.ravel, jax.tree.leaves(getattr(one, key)))]) for one in (ours, theirs))
-            yield _if_trusted(_same(f"swept: {key}", *pair, 1e-4, 1e-4), self.fit)
+            yield if_trusted(same(f"swept: {key}", *pair, 1e-4, 1e-4), self.fit)
 
     def closed_forms(self) -> Iterator[Finding]:
         study = self.study
@@ -150,8 +129,8 @@ class Trial:
         explicit = jw.fit(study.model("parameter"), starts=self.starts)
         names = list(self.fit.estimates)
         ours, theirs = ([fit.estimates[name] for name in names] for fit in (self.fit, explicit))
-        yield _if_trusted(_same("as parameters: estimates", ours, theirs, 2e-3, 1e-4), self.fit, explicit)
-        yield _if_trusted(_same("as parameters: NLL", self.fit.nll, explicit.nll, 0, 1e-5), self.fit, explicit)
+        yield if_trusted(same("as parameters: estimates", ours, theirs, 2e-3, 1e-4), self.fit, explicit)
+        yield if_trusted(same("as parameters: NLL", self.fit.nll, explicit.nll, 0, 1e-5), self.fit, explicit)
         other = jw.sample(explicit.model, seed=1, **_SIR)
         yield _same_posterior("as parameters: posterior", self.posterior, other, names)
 
@@ -160,12 +139,12 @@ class Trial:
         comparison = jw.compare({"closed": self.model, "parameters": other}, min_ess=500)
         table = comparison.summary()
         delta = table["delta_aicc" if "delta_aicc" in table else "delta_aic"]
-        yield _if_trusted(_same("compare: no difference in AIC", delta, [0, 0], tol=0.03), comparison)
+        yield if_trusted(same("compare: no difference in AIC", delta, [0, 0], tol=0.03), comparison)
         if comparison.loo["delta_loo"].notna().all():  # integrating a closed form out changes no prediction
-            yield _same("compare: no difference in leave-one-out", comparison.loo["delta_loo"], [0, 0], tol=0.5)
+            yield same("compare: no difference in leave-one-out", comparison.loo["delta_loo"], [0, 0], tol=0.5)
         improper = bool(scenario_of(self.model).assessment.closed_form_names) and other.free != self.model.free
         expected = [np.nan] * 2 if improper else [0.5] * 2
-        yield _if_trusted(_same("compare: weights", list(comparison.weights.values()), expected), comparison)
+        yield if_trusted(same("compare: weights", list(comparison.weights.values()), expected), comparison)
 
     def mode(self) -> Iterator[Finding]:
         """No draw from the posterior has a higher density than its mode."""
@@ -176,23 +155,23 @@ class Trial:
             )
             thetas = np.stack([self.posterior.draws[name].ravel()[:100] for name in self.model.free], 1)
             least = min(self.model.nll(theta) - assessment.log_prior(theta) for theta in thetas)
-            yield _if_trusted(_true("the mode beats every draw", mode.nll < least + 1e-6, (mode.nll, least)), mode)
+            yield if_trusted(true("the mode beats every draw", mode.nll < least + 1e-6, (mode.nll, least)), mode)
 
     def masking(self) -> Iterator[Finding]:
         if self.study.has("years", "range"):
             cut, whole = (scenario_of(model).assessment for model in (self.model, self.study.model("uncut")))
             masked = replace(whole, observations=(whole.observations[0], *whole.up_to(CUT).observations[1:]))
             point = np.array([self.fit.estimates[name] for name in self.model.free]), np.full(cut.effect_count, 0.3)
-            yield _same("years equal a mask", _components(cut, *point), _components(masked, *point), 1e-9)
+            yield same("years equal a mask", _components(cut, *point), _components(masked, *point), 1e-9)
 
     def forwards(self) -> Iterator[Finding]:
         """With process error the two differ by design: the target is a parameter, and K takes up the errors."""
         if self.study.has("backwards") and not self.study.has("process error"):
             model = self.study.model("forwards")
             point = {name: self.fit.estimates[name] for name in model.free}
-            yield _same("forwards: NLL", model.nll(point), self.fit.nll, 1e-7)
+            yield same("forwards: NLL", model.nll(point), self.fit.nll, 1e-7)
             reached = model.abundance(point)["total"][TARGET_YEAR - FIRST].sum()
-            yield _same("forwards: target", reached, self.fit.estimates["N_target"], 1e-6)
+            yield same("forwards: target", reached, self.fit.estimates["N_target"], 1e-6)
 
     @cached_property
     def longer(self) -> np.ndarray:
@@ -206,11 +185,11 @@ class Trial:
 
     def projecting(self) -> Iterator[Finding]:
         chances, numbers = self.projection.probabilities, self.longer
-        yield _true("named equals inline", chances["named"] == chances["inline"], chances)
+        yield true("named equals inline", chances["named"] == chances["inline"], chances)
         paths = self.projection.abundance.query("catch == 'by year' and area == 'all'")
         expected = np.median(numbers[:, PROJECTED_FROM - FIRST :], axis=0)
-        yield _same("projection equals a longer model", paths["median"], expected, 1e-9)
-        yield _same(
+        yield same("projection equals a longer model", paths["median"], expected, 1e-9)
+        yield same(
             "objective on a longer model", chances["named"]["by year"], (numbers[:, -1] > 0.6 * numbers[:, 0]).mean()
         )
 
@@ -220,14 +199,14 @@ class Trial:
         numbers, rules = self.longer, {"own": {"kind": "custom", "limit": limit}}
         tried = jw.trial(self.posterior, rules=rules, replicates=len(numbers))
         expected = np.sort(numbers[:, -1] / numbers[:, PROJECTED_FROM - FIRST])
-        yield _same("a trial equals a longer model", np.sort(tried.scores["final"]), expected, 1e-9)
+        yield same("a trial equals a longer model", np.sort(tried.scores["final"]), expected, 1e-9)
         chance = (numbers[:, -1] > 0.6 * numbers[:, 0]).mean()
-        yield _same("a trial's objective", tried.statistics["own"]["named"], chance)
+        yield same("a trial's objective", tried.statistics["own"]["named"], chance)
 
     def limiting(self) -> Iterator[Finding]:
         rules = {"rmp": {"kind": "cla", "percentile": 0.8}, "pbr": {"kind": "pbr", "recovery_factor": 1}}
         ours, theirs = ([*jw.limit(model, rules=rules).limits.values()] for model in (self.model, self.rewritten))
-        yield _same("rewritten: limits", SCALE * np.array(ours), theirs, 1e-6)
+        yield same("rewritten: limits", SCALE * np.array(ours), theirs, 1e-6)
 
     def exporting(self) -> Iterator[Finding]:
         """What other tools and the report's first screen are given, against the likelihood and the draws."""
@@ -235,21 +214,21 @@ class Trial:
         status = status_of_posterior(self.posterior).set_index(["area", "quantity"]).loc["all"]
         numbers = np.asarray(_abundance(assessment, *points))[:, [PROJECTED_FROM - FIRST - 10, PROJECTED_FROM - FIRST]]
         expected = np.median(numbers[:, 1]), np.median(numbers[:, 1] / numbers[:, 0]) ** 0.1 - 1
-        yield _same("status", status.loc[["abundance", "trend"], "estimate"], expected, 1e-9)
+        yield same("status", status.loc[["abundance", "trend"], "estimate"], expected, 1e-9)
         if not self.study.has("observation", "correlated"):
             few = points.thinned(20)
             pointwise = np.hstack(log_likelihoods(assessment, few)).sum(1)
-            yield _same("points add up to the likelihood", pointwise, _log_likelihood(assessment, *few), 1e-9)
+            yield same("points add up to the likelihood", pointwise, _log_likelihood(assessment, *few), 1e-9)
 
     def saving(self) -> Iterator[Finding]:
         own = {"model": self.study.model()} if "own" in self.study.choice.values() else {}
         with tempfile.TemporaryDirectory() as folder:
             results = (self.fit, self.posterior, self.projection)
             loaded = [jw.load_result(result.save(Path(folder, "result")), **own) for result in results]
-        yield _true("saving changes nothing", [r.to_dict() for r in loaded] == [r.to_dict() for r in results])
+        yield true("saving changes nothing", [r.to_dict() for r in loaded] == [r.to_dict() for r in results])
         for way, posterior in (("loaded", loaded[1]), ("pickled", pickle.loads(pickle.dumps(self.posterior)))):
             again = jw.project(posterior, catch=[0, 120, _SCHEDULE])
-            yield _true(f"a {way} posterior projects alike", again.quantities.equals(self.projection.quantities))
+            yield true(f"a {way} posterior projects alike", again.quantities.equals(self.projection.quantities))
 
     def nuts(self) -> Iterator[Finding]:
         drawn = jw.sample(self.model, draws=2000, min_ess=500, max_draws=12_000, warmup=300)
@@ -259,14 +238,14 @@ class Trial:
         """Whatever a parameter's profile accepts lies in the interval of a derived quantity, monotonic or not."""
         own, derived = (jw.profile(self.fit, name) for name in (self.tested, "surplus"))
         inside = own.lower <= own.estimate <= own.upper and derived.lower <= derived.estimate <= derived.upper
-        yield _if_trusted(_true("profiles hold the estimate", inside, (own, derived)), own, derived)
+        yield if_trusted(true("profiles hold the estimate", inside, (own, derived)), own, derived)
         if not self.study.has("process error"):
             draws = self.posterior.draws
             thetas = np.stack([draws[name].ravel()[:400] for name in self.model.free], 1)
             accepted = np.array([self.model.nll(theta) for theta in thetas]) < self.fit.nll + 1.92
             values, margin = draws["surplus"].ravel()[:400][accepted], 0.005 * (derived.upper - derived.lower)
             covered = derived.lower - margin <= values.min() and values.max() <= derived.upper + margin
-            yield _if_trusted(_true("a profile holds every accepted draw", covered, (derived, np.ptp(values))), derived)
+            yield if_trusted(true("a profile holds every accepted draw", covered, (derived, np.ptp(values))), derived)
 
     def bounding(self) -> Iterator[Finding]:
         estimate, (lower, _) = (
@@ -276,32 +255,32 @@ class Trial:
         at, unit = max(0.95 * estimate, lower), SCALE if self.tested in _IN_WHALES else 1
         ours = jw.bounds(self.fit, self.tested, at=[at], replicates=20)
         if self.study.has("observation", "own") and not self.study.has("weight", "1"):
-            yield _true("a weight that cannot be simulated is named", any("weight" in text for text in ours.problems))
+            yield true("a weight that cannot be simulated is named", any("weight" in text for text in ours.problems))
         elif self.study.has("process error"):
             typical = np.nanmedian(ours.deviances) < 2.7  # as in a chi-squared, but for 1 in 100,000
             # A replicate's fitted path can break a limit that its true path kept.
             possible = self.study.has("limits") or not ours.grid["impossible"].any()
-            yield _true("deviances are of the usual size", typical and possible, ours.grid)
+            yield true("deviances are of the usual size", typical and possible, ours.grid)
         elif self.fit.trusted:
             theirs = jw.bounds(self.twin, self.tested, at=[at * unit], replicates=20)
-            yield _same("rewritten: observed deviance", ours.grid["observed"], theirs.grid["observed"], 1e-3, 1e-3)
+            yield same("rewritten: observed deviance", ours.grid["observed"], theirs.grid["observed"], 1e-3, 1e-3)
             # Its simulator draws whole whales, which a change of unit does not keep.
             if not self.study.has("observation", "sex-ratio"):
                 both = np.isfinite(ours.deviances + theirs.deviances)
-                yield _same("rewritten: deviances", ours.deviances[both], theirs.deviances[both], 0.01, 0.03)
+                yield same("rewritten: deviances", ours.deviances[both], theirs.deviances[both], 0.01, 0.03)
         covered = jw.coverage(self.fit, self.tested, truth=estimate, trials=2, replicates=20)
-        yield _true("coverage uses its trials", covered.trials == 2 or covered.warnings, covered)
+        yield true("coverage uses its trials", covered.trials == 2 or covered.warnings, covered)
 
     def diagnosing(self) -> Iterator[Finding]:
         diagnosis = jw.diagnose(self.fit, posterior=self.posterior, peels=1, starts=2, replicates=3)
-        yield _if_trusted(_true("no jittered start is better", diagnosis.jitter["above_fit"].min() > -1e-3), diagnosis)
+        yield if_trusted(true("no jittered start is better", diagnosis.jitter["above_fit"].min() > -1e-3), diagnosis)
         with tempfile.TemporaryDirectory() as folder:
             report = jw.run(self.model, out=folder)
         again, numbers = report.results["base"]["fit"], self.fit.abundance.query(f"year == {PROJECTED_FROM}")
-        yield _true("the report is drawn", not any("failed" in text for text in report.problems), report.problems)
+        yield true("the report is drawn", not any("failed" in text for text in report.problems), report.problems)
         whole = numbers[numbers["component"] == "total"]["estimate"].max()
-        yield _if_trusted(_same("the report's abundance", report.status["estimate"][0], whole, 1e-3), again, self.fit)
-        yield _if_trusted(_same("run repeats the fit", again.nll, self.fit.nll, 0, 1e-4), again, self.fit)
+        yield if_trusted(same("the report's abundance", report.status["estimate"][0], whole, 1e-3), again, self.fit)
+        yield if_trusted(same("run repeats the fit", again.nll, self.fit.nll, 0, 1e-4), again, self.fit)
 
 
 QUICK = ("rewriting", "masking", "forwards", "projecting", "managing", "exporting", "saving")
@@ -320,12 +299,4 @@ CHECKS = (
 
 
 def examine(study: Study, checks: tuple[str, ...]) -> list[Finding]:
-    """An error is a finding too, and does not stop the other checks."""
-    trial, found = Trial(study), []
-    with warnings.catch_warnings(action="ignore", category=jw.UntrustedWarning):
-        for check in checks:
-            try:
-                found += getattr(trial, check)()
-            except Exception as error:
-                found.append(Finding(check, "FAILS", f"{type(error).__name__}: {error}"))
-    return found
+    return findings_of(Trial(study), checks)

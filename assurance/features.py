@@ -3,13 +3,15 @@
 A new feature joins by a level in FEATURES, its keys in `studies.py`, and REFUSED for each that it cannot meet.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations, product
 
 import numpy as np
 
 Choice = dict[str, str]
 Level = tuple[str, str]
+Pair = tuple[Level, Level]
+Features = dict[str, tuple[str, ...]]
 
 FEATURES = {
     "dynamics": ("logistic", "stocks", "two-sex", "ages", "equations", "own"),
@@ -25,7 +27,7 @@ FEATURES = {
     "fixing": ("nothing", "r", "K"),
 }
 # Pairs that have no right answer, with words that the refusal must hold.
-REFUSED: dict[tuple[Level, Level], str] = {
+REFUSED: dict[Pair, str] = {
     **{
         (("dynamics", kind), ("observation", "tags")): "tags need dynamics of kind 'age-structured'"
         for kind in ("logistic", "stocks", "two-sex", "equations", "own")
@@ -41,37 +43,44 @@ PLAIN: Choice = {feature: levels[0] for feature, levels in FEATURES.items()}
 _CANDIDATES = 300
 
 
-def pairs_of(choice: Choice) -> set[tuple[Level, Level]]:
+def pairs_of(choice: Choice) -> set[Pair]:
     return set(combinations(choice.items(), 2))
 
 
-def all_pairs() -> set[tuple[Level, Level]]:
+def all_pairs(features: Features = FEATURES) -> set[Pair]:
     return {
         ((one, a), (other, b))
-        for one, other in combinations(FEATURES, 2)
-        for a, b in product(FEATURES[one], FEATURES[other])
+        for one, other in combinations(features, 2)
+        for a, b in product(features[one], features[other])
     }
 
 
 def covering(seed: int) -> list[Choice]:
     """Studies that can be built, in which every pair that is not refused occurs."""
-    rng, wanted, chosen = np.random.default_rng(seed), all_pairs() - set(REFUSED), []
+    return pairwise_design(seed, FEATURES, set(REFUSED), _worth)
+
+
+def pairwise_design(
+    seed: int, features: Features, excluded: set[Pair], worth: Callable[[Choice, set[Pair]], float]
+) -> list[Choice]:
+    """Choices in which every pair of levels occurs, but for the excluded. Each is the worthiest of many candidates."""
+    rng, wanted, chosen = np.random.default_rng(seed), all_pairs(features) - excluded, []
     while wanted:
-        # The pairs of dynamics and observation outnumber the rest, so each study starts from one while any is left.
-        first = sorted(pair for pair in wanted if (pair[0][0], pair[1][0]) == ("dynamics", "observation"))
+        # The pairs of the first two features outnumber the rest, so each study starts from one while any is left.
+        first = sorted(pair for pair in wanted if [pair[0][0], pair[1][0]] == list(features)[:2])
         options = first or sorted(wanted)
         start = dict(options[rng.integers(len(options))])
         candidates = [
-            {feature: str(rng.choice(levels)) for feature, levels in FEATURES.items()} | start
+            {feature: str(rng.choice(levels)) for feature, levels in features.items()} | start
             for _ in range(_CANDIDATES)
         ]
-        allowed = [choice for choice in candidates if not pairs_of(choice) & set(REFUSED)]
-        chosen.append(max(allowed, key=lambda choice: _worth(choice, wanted)))
+        allowed = [choice for choice in candidates if not pairs_of(choice) & excluded]
+        chosen.append(max(allowed, key=lambda choice: worth(choice, wanted)))
         wanted -= pairs_of(chosen[-1])
     return chosen
 
 
-def _worth(choice: Choice, wanted: set[tuple[Level, Level]]) -> float:
+def _worth(choice: Choice, wanted: set[Pair]) -> float:
     """The new pairs that a study brings. Process error compiles slowly, so it comes no oftener than it must."""
     new, noisy = pairs_of(choice) & wanted, ("process error", "yes")
     if noisy not in choice.items():
@@ -91,6 +100,8 @@ def refused() -> Iterator[tuple[Choice, str]]:
         yield PLAIN | {"dynamics": "ages"} | dict(pair), words
 
 
-def describe(choice: Choice) -> str:
-    named = [f"{key} {level}" for key, level in choice.items() if level != PLAIN[key] or key == "dynamics"]
+def describe(choice: Choice, features: Features = FEATURES) -> str:
+    """The first feature, and the others unless they are at their first level."""
+    first = next(iter(features))
+    named = [f"{key} {level}" for key, level in choice.items() if level != features[key][0] or key == first]
     return "; ".join(name.removesuffix(" yes") for name in named)
