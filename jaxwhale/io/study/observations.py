@@ -13,7 +13,7 @@ from jaxwhale.errors import InputError
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.fields import for_each
 from jaxwhale.io.study.sources import Context, TableSection, positions, refuse_rows, year_ranges
-from jaxwhale.io.study.uncertainty import ERROR_COLUMNS, ErrorsTable, Uncertainty, with_errors
+from jaxwhale.io.study.uncertainty import ERROR_COLUMNS, ErrorsTable, Uncertainty, survey_errors, with_errors
 from jaxwhale.io.study.year_links import YearLinkKeys, read_covariance
 from jaxwhale.io.tables import Column, Table, TableOptions
 from jaxwhale.observations.abundance import Abundance, correlation_by_year
@@ -175,9 +175,9 @@ class SurveySection(AbundanceSection):
             labels = table["series"] + ", " + areas if len(set(areas)) > 1 else table["series"]
         rows = self.rows(name, labels, table["year"], table["estimate"])
         survey = Abundance(**self.abundance(rows, areas, table, self.q, context))
-        from_cvs = self.variance != "cv^2" and self.sigma is None and self.year_covariance is None
-        squares = survey.variance if survey.variance is None or not from_cvs else np.expm1(survey.variance)
-        context.survey_cvs[name] = None if squares is None else np.sqrt(squares)
+        stated = table.columns.get("stated_cv") if self.year_covariance is None else None
+        variance = survey.variance
+        context.survey_cvs[name] = None if variance is None else survey_errors(np.asarray(variance), stated)
         return survey
 
 

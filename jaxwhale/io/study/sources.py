@@ -67,9 +67,10 @@ class Context:
     warnings: list[str] = field(default_factory=list)
     components: list[tuple[str, str, bool]] = field(default_factory=list)  # the arguments of each `component` call
     recorded: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the largest catches [year, sex, ground]
-    survey_cvs: dict[str, Any] = field(default_factory=dict)  # as they were given; None where a sigma is a parameter
+    survey_cvs: dict[str, Any] = field(default_factory=dict)  # from `survey_errors`; None where a sigma is a parameter
     catches_complete: bool = True
     indices_by_cv_alone: bool = False  # as in the recipe
+    catch_records: list[Any] = field(default_factory=list)  # for the rules: each table's catches, with those left out
 
     @property
     def members(self) -> dict[str, tuple[str, ...]]:
