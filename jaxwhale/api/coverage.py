@@ -16,7 +16,7 @@ from jaxwhale.inference.replicates import Hypothesis
 from jaxwhale.inference.simulation import unsimulated
 from jaxwhale.limits import MAX_REPLICATES, require_count, require_seed, taking_whole_floats
 from jaxwhale.numerics.batches import together
-from jaxwhale.numerics.workers import progress
+from jaxwhale.numerics.progress import progress
 
 _LEVEL = 0.05
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -15,8 +14,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxwhale._streams import warn_untrusted
 from jaxwhale.api.display import as_html
-from jaxwhale.errors import InputError, UntrustedWarning, suggestion
+from jaxwhale.errors import InputError, suggestion
 from jaxwhale.inference import simulation
 from jaxwhale.inference.local_fits import Start, fits_of
 from jaxwhale.inference.marginal import marginal, marginal_nll
@@ -114,7 +114,7 @@ class Model:
     def simulate(self, values: Mapping[str, Any] | Any, key: Array) -> dict[str, Array]:
         """New data for each observation, in the order of the rows of `Fit.fitted`. NaN if the stock crashes."""
         for problem in simulation.unsimulated(self._assessment):
-            warnings.warn(problem, UntrustedWarning, stacklevel=2)
+            warn_untrusted(problem, stacklevel=2)
         theta = self._vector(values)
         data, crashed = simulation.simulate(
             self._assessment, key, theta, _closed_forms(self._assessment, theta), surviving=False

@@ -2,7 +2,6 @@
 
 import os
 import platform
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
@@ -15,10 +14,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxwhale._streams import warn_untrusted
 from jaxwhale._version import __version__
 from jaxwhale.api.display import Display, as_html, labelled
 from jaxwhale.api.model import Model, scenario_of
-from jaxwhale.errors import InputError, UntrustedWarning, suggestion
+from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.archive import write_archive
 from jaxwhale.io.export import plain, readable
 from jaxwhale.io.study.assemble import assemble
@@ -191,9 +191,7 @@ def provenance_of(
 def announced(result: Concrete, stacklevel: int = 4) -> Concrete:
     """A script that never looks at `problems` still hears of them, at the line that called the verb."""
     if result.problems:
-        warnings.warn(
-            f"{display_of(result).title}: {' '.join(result.problems)}", UntrustedWarning, stacklevel=stacklevel
-        )
+        warn_untrusted(f"{display_of(result).title}: {' '.join(result.problems)}", stacklevel)
     return result
 
 

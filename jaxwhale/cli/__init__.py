@@ -7,7 +7,7 @@ import sys
 import warnings
 
 from jaxwhale.cli.commands import app
-from jaxwhale.cli.output import BAD_INPUT, UNTRUSTED, say
+from jaxwhale.cli.output import BAD_INPUT, UNTRUSTED, explaining_memory, say
 from jaxwhale.errors import AssessmentError, InputError, UntrustedWarning
 
 _INTERRUPTED = 130
@@ -19,7 +19,8 @@ def main() -> None:
     warnings.simplefilter("ignore", UntrustedWarning)  # each command prints its problems itself
     logging.getLogger("jaxwhale.report.run").disabled = True  # and its stale files
     try:
-        app(prog_name="jaxwhale")
+        with explaining_memory():
+            app(prog_name="jaxwhale")
     except InputError as error:
         for problem in error.problems:
             say(f"Error: {problem}")

@@ -9,28 +9,32 @@ from typing import Any
 
 import typer
 
-from jaxwhale.errors import AssessmentError, InputError
+from jaxwhale._streams import Stream
+from jaxwhale.errors import AssessmentError, InputError, is_out_of_memory, out_of_memory_message
 from jaxwhale.io.destination import Destination, Stale
 
 BAD_INPUT, UNTRUSTED = 2, 3
 
 
-def _printable(text: str, stream: Any) -> str:
-    """Control characters in users' labels must not drive the terminal, nor other characters stop the program."""
-    text = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-    return text.encode(stream.encoding or "utf-8", "replace").decode(stream.encoding or "utf-8")
+def _results() -> Stream:
+    return Stream(sys.stdout, essential=True)
+
+
+def _printable(text: str) -> str:
+    """Control characters in users' labels must not drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
 def say(text: str) -> None:
-    print(_printable(text, sys.stderr), file=sys.stderr)
+    Stream(sys.stderr).write(f"{_printable(text)}\n")
 
 
 def write(text: str) -> None:
-    print(_printable(text, sys.stdout))
+    _results().write(f"{_printable(text)}\n")
 
 
 def write_json(content: dict[str, Any]) -> None:
-    print(json.dumps(content, allow_nan=False, indent=1))
+    _results().write(f"{json.dumps(content, allow_nan=False, indent=1)}\n")
 
 
 def write_table(table: Any) -> None:
@@ -41,19 +45,20 @@ def write_table(table: Any) -> None:
 
     from jaxwhale.io.export import readable
 
+    out: Any = _results()
     frame = table.reset_index(drop=table.index.names == [None])
     drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name, column in frame.items():
         numeric = column.dtype.kind in "fi"
         drawn.add_column(
-            Text(_printable(str(name), sys.stdout)),
+            Text(out.encodable(_printable(str(name)))),
             justify="right" if numeric else "left",
             overflow="fold",
             max_width=90,
         )
     for row in frame.itertuples(index=False):
-        drawn.add_row(*(Text(_printable(readable(cell), sys.stdout)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 400).print(drawn)
+        drawn.add_row(*(Text(out.encodable(_printable(readable(cell)))) for cell in row))
+    Console(file=out, width=None if out.isatty() else 400).print(drawn)
 
 
 def tell(result: Any) -> None:
@@ -64,10 +69,22 @@ def tell(result: Any) -> None:
         say(line)
 
 
+@contextmanager
+def explaining_memory() -> Iterator[None]:
+    """To a command, a lack of memory is one more reason to have no result."""
+    try:
+        yield
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise AssessmentError(out_of_memory_message(error)) from error
+        raise
+
+
 def deliver(compute: Callable[[], Any], keys: tuple[str, ...], as_json: bool, save: Path | None) -> None:
     """Print a result and exit with its status. Where there is no result at all, `keys` are null in the JSON."""
     try:
-        result = compute()
+        with explaining_memory():
+            result = compute()
     except AssessmentError as error:
         if as_json:
             write_json(dict.fromkeys(keys) | {"trusted": False, "problems": [str(error)], "warnings": [], "notes": []})
@@ -110,5 +127,5 @@ def _print(result: Any, as_json: bool) -> None:
         for part in display.details:
             write("")
             write(part) if isinstance(part, str) else write_table(part)
-    sys.stdout.flush()
+    _results().flush()
     tell(result)

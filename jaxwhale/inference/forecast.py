@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass
 
+from jaxwhale._streams import log_message
 from jaxwhale.model.assessment import Assessment
 
 PATIENCE = 180.0  # seconds
@@ -31,7 +32,7 @@ class Forecast:
         self.left = transitions
         if (wait := transitions * self.seconds) > max(PATIENCE, 3 * self._told):
             self._told = wait
-            _log.warning(f"NUTS will take {duration(wait)} more at this rate. {self.remedies(slowest)}")
+            log_message(_log, f"NUTS will take {duration(wait)} more at this rate. {self.remedies(slowest)}")
 
     def remedies(self, slowest: str) -> str:
         model, changes = self.model, []

@@ -8,13 +8,15 @@ import contextvars
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future
-from queue import SimpleQueue
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxwhale.numerics.jobs import Job
+from jaxwhale.numerics.relay import DELIVERY_INTERVAL, Relay, as_worker, relaying
 from jaxwhale.numerics.rows import count_rows, join, take
 
 Result = TypeVar("Result")
@@ -53,17 +55,25 @@ def in_step(function: Callable[..., Result], tasks: Sequence[tuple], run: Run) -
         news.put(None)
 
     try:
-        for number in range(len(tasks)):
-            threading.Thread(target=contextvars.copy_context().run, args=(member, number), daemon=True).start()
-        running = len(tasks)
-        while requests := [request for _ in range(running) if (request := news.get()) is not None]:
-            _answer(sorted(requests, key=lambda request: request.member), run)
-            running = len(requests)
+        with relaying() as relay:
+            for number in range(len(tasks)):
+                threading.Thread(target=as_worker(relay, member), args=(number,), daemon=True).start()
+            running = len(tasks)
+            while requests := [request for _ in range(running) if (request := _next(news, relay)) is not None]:
+                _answer(sorted(requests, key=lambda request: request.member), run)
+                running = len(requests)
     finally:
         abandoned.set()
         for answer in list(answers.values()):
             answer.cancel()
     return [outcome.result() for outcome in outcomes]
+
+
+def _next(news: SimpleQueue[_Request | None], relay: Relay) -> _Request | None:
+    while True:
+        relay.deliver()
+        with suppress(Empty):
+            return news.get(timeout=DELIVERY_INTERVAL)
 
 
 def _answer(requests: list[_Request], run: Run) -> None:

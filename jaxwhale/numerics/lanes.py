@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxwhale.errors import AssessmentError
+from jaxwhale.errors import AssessmentError, is_out_of_memory
 from jaxwhale.numerics.batch_mode import Cost
 from jaxwhale.numerics.compiling import Compiled
 from jaxwhale.numerics.jobs import Job, Search, strongly_typed
@@ -139,8 +139,8 @@ class Lanes:
                 narrower = 1 << int(np.log2(max(width / excess, _WORTH_MEASURING)))
             else:
                 return call_compiled(program, self.job, *arguments)
-        except (jax.errors.JaxRuntimeError, MemoryError) as error:
-            if not (isinstance(error, MemoryError) or _is_out_of_memory(str(error))):
+        except Exception as error:
+            if not is_out_of_memory(error):
                 raise
             if width == 1:
                 raise AssessmentError(
@@ -157,10 +157,6 @@ class Lanes:
             parts = ("temp", "argument", "output")
             _bytes_needed[key] = sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in parts)
         return _bytes_needed[key]
-
-
-def _is_out_of_memory(message: str) -> bool:
-    return "RESOURCE_EXHAUSTED" in message or "out of memory" in message.lower()
 
 
 def free_memory() -> float:

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -10,14 +9,15 @@ from typing import Any
 
 import pandas as pd
 
+from jaxwhale._streams import log_message, warn_untrusted
 from jaxwhale.api.compare import Comparison, compare_entries
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.plan import listed_scenarios, models_of, planned_steps, stray_labels
-from jaxwhale.errors import UntrustedWarning
 from jaxwhale.io.destination import Destination
 from jaxwhale.io.published import read_published
 from jaxwhale.limits import checked_percentiles, require_seed, taking_whole_floats
-from jaxwhale.numerics.workers import as_finished, progress
+from jaxwhale.numerics.progress import progress
+from jaxwhale.numerics.workers import as_finished
 from jaxwhale.report import files, sections
 from jaxwhale.report.blocks import Block
 from jaxwhale.report.entries import entries_of
@@ -50,7 +50,8 @@ def run(
     first = models[0]
     steps = {model.scenario: planned_steps(model) for model in models}
     published = read_published(scenario_of(first).settings.published, scenario_of(first).files)
-    destination = files.begin(Path("results", first.name) if out is None else Path(out))
+    destination = files.begin(files.default_folder(first.name) if out is None else Path(out))
+    folders = files.scenario_folders(destination, [model.scenario for model in models])
 
     checkpoint = None if client else destination.folder / "checkpoints"
     slowest_first = sorted(
@@ -60,12 +61,13 @@ def run(
     with_loo = sum(bool(own & {"sample", "sir"}) for own in steps.values()) > 1
     with progress("scenarios", len(models), "scenarios") as bar:
         tasks = ((model, seed, checkpoint, with_loo, model is lead) for model in slowest_first)
-        for (model, *_), future in as_finished(run_scenario, tasks, client):
+        for (model, *_), fetch in as_finished(run_scenario, tasks, client):
             outcome = Outcome(model)
             with noting_failure("The scenario", outcome.failures):
-                outcome = future.result()
+                outcome = fetch()
             done[model.scenario] = outcome
-            blocks[model.scenario] = _save_and_draw(outcome, destination, published, in_full=model in (first, lead))
+            _save(outcome, destination, folders[model.scenario])
+            blocks[model.scenario] = _draw(outcome, published, in_full=model in (first, lead))
             bar.update()
     if checkpoint:
         with suppress(OSError):
@@ -73,18 +75,22 @@ def run(
     outcomes, failures = [done[model.scenario] for model in models], list[str]()
     comparison, strays = _compare(outcomes, destination, seed, failures), stray_labels(target, scenarios, models)
     findings = Findings(outcomes, done[lead.scenario], blocks, comparison, published, failures, strays)
-    report = write_report(findings, destination, seed)
+    report = write_report(findings, destination, folders, seed)
     for stale in destination.stale:
-        _log.warning("%s", stale)
+        log_message(_log, str(stale))
     if not report.trusted:
-        warnings.warn(" ".join(report.problems), UntrustedWarning, stacklevel=3)
+        warn_untrusted(" ".join(report.problems), stacklevel=3)
     return report
 
 
-def _save_and_draw(outcome: Outcome, out: Destination, published: pd.DataFrame, *, in_full: bool) -> list[Block]:
+def _save(outcome: Outcome, out: Destination, folder: str) -> None:
+    stems = files.step_stems(out, folder, outcome.results)
     for step, result in outcome.results.items():
         with noting_failure(f"Saving '{step}'", outcome.failures):
-            files.save_result(out, result, outcome.model.scenario, step)
+            files.save_result(out, result, stems[step])
+
+
+def _draw(outcome: Outcome, published: pd.DataFrame, *, in_full: bool) -> list[Block]:
     with noting_failure("Drawing the scenario's part of the report", outcome.failures):
         return sections.scenario_blocks(outcome, published, in_full=in_full)
     return []
@@ -98,5 +104,5 @@ def _compare(outcomes: list[Outcome], out: Destination, seed: int, failures: lis
         with noting_failure("The comparison", failures):
             comparison = compare_entries(entries, seed, settings.level, checked_percentiles(settings.percentiles))
             failures += [f"The comparison: {problem}" for problem in comparison.problems]
-            files.save_result(out, comparison, "compare")
+            files.save_result(out, comparison, files.COMPARISON)
     return comparison

@@ -22,8 +22,6 @@ from jaxwhale.report.failures import noting_failure
 from jaxwhale.report.opening import Opening, opening_of
 from jaxwhale.report.steps import Outcome
 
-_PAGE = "report.html"
-
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
@@ -69,15 +67,16 @@ class Findings(NamedTuple):
     warnings: list[str]
 
 
-def write_report(found: Findings, out: Destination, seed: int) -> Report:
+def write_report(found: Findings, out: Destination, folders: dict[str, str], seed: int) -> Report:
+    """`folders` says where each scenario's results are."""
     outcomes, settings = found.outcomes, scenario_of(found.outcomes[0].model).settings
     problems = {o.model.scenario: _problems(o) for o in sorted(outcomes, key=lambda o: o is not found.lead)}
     trusted, failures = {name: not texts for name, texts in problems.items()}, list(found.failures)
     opening, side_by_side, compared = _drawn(found, trusted, failures)
     summary, status = overview.summary(outcomes, trusted), overview.all_status(outcomes, trusted)
     summary, status = (frame.assign(data="synthetic") if settings.synthetic else frame for frame in (summary, status))
-    out.put("scenarios.csv", partial(write_csv, table=summary.reset_index()))
-    out.put("status.csv", partial(write_csv, table=status))
+    out.put(files.SCENARIOS, partial(write_csv, table=summary.reset_index()))
+    out.put(files.STATUS, partial(write_csv, table=status))
 
     all_problems = (*page.by_message(problems), *failures)
     cautions = (*found.warnings, *page.by_message({o.model.scenario: _warnings(o) for o in outcomes}))
@@ -103,7 +102,7 @@ def write_report(found: Findings, out: Destination, seed: int) -> Report:
         inputs=table("Inputs.", pd.DataFrame({"sha256": provenance["inputs"]}).rename_axis("file")),
     )
     report = Report(
-        path=out.put(_PAGE, partial(write_atomically, content=html)) or out.folder / _PAGE,
+        path=out.put(files.PAGE, partial(write_atomically, content=html)) or out.folder / files.PAGE,
         results={o.model.scenario: o.results for o in outcomes},
         comparison=found.comparison,
         problems=all_problems,
@@ -114,7 +113,7 @@ def write_report(found: Findings, out: Destination, seed: int) -> Report:
         _overview=summary,
     )
     record = _with_stale_files(report, out).to_dict()
-    files.finish(out, record | {"path": out.label(report.path), "provenance": provenance})
+    files.finish(out, record | {"path": out.label(report.path), "folders": folders, "provenance": provenance})
     return _with_stale_files(report, out)
 
 
