@@ -1,32 +1,25 @@
 """Keys under which programs are kept. A key covers all that could change the program, or else there is none."""
 
-import dataclasses
 import hashlib
 import os
 import platform
 from collections.abc import Callable
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
-_PACKAGE = Path(__file__).parents[1]
-_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
-
-
-class _UnknownError(Exception):
-    """Something is not wholly described by this package's code and by plain values, as a user's function is not."""
+from jaxwhale.io.fingerprints import IndescribableError, library_versions, of_own_structure, own_name, source_digest
 
 
 def of_call(function: Callable[..., Any], optimisation: int, structure: Any, leaves: list) -> str | None:
     """What a function traces to depends on the code, and on the structure and shapes of its arguments."""
     try:
-        return _digest(_source(), _name(function), optimisation, _structure(structure), list(map(kind_of, leaves)))
-    except _UnknownError:
+        call = own_name(function), optimisation, of_own_structure(structure), list(map(kind_of, leaves))
+    except IndescribableError:  # as a user's function is
         return None
+    return _digest(source_digest(), *call) if source_digest() else None
 
 
 def of_command(words: object) -> str:
@@ -64,41 +57,4 @@ def _machine() -> tuple:
     except OSError:
         lines = []
     processor = [line for line in lines if line.startswith(("flags", "Features"))] or platform.node()
-    return platform.machine(), processor, platform.python_version(), [version(name) for name in _LIBRARIES]
-
-
-@cache
-def _source() -> str:
-    """By content, since an edited checkout keeps its version number."""
-    paths, digest = sorted(_PACKAGE.rglob("*.py")), hashlib.sha256()
-    if not paths:
-        raise _UnknownError
-    for path in paths:
-        digest.update(repr((path.relative_to(_PACKAGE).as_posix(), path.read_bytes())).encode())
-    return digest.hexdigest()
-
-
-def _name(thing: Any) -> str:
-    """Of a class or function. One that is made inside another may hold anything."""
-    module, name = getattr(thing, "__module__", ""), getattr(thing, "__qualname__", "<")
-    if "<" in name or not (thing in (tuple, list, dict, type(None)) or module.startswith(f"{_PACKAGE.name}.")):
-        raise _UnknownError
-    return f"{module}.{name}"
-
-
-def _structure(tree: Any) -> object:
-    if (node := tree.node_data()) is None:
-        return "leaf"
-    return _name(node[0]), _plain(node[1]), [_structure(child) for child in tree.children()]
-
-
-def _plain(value: Any) -> object:
-    if value is None or type(value) in (bool, int, float, str, range) or isinstance(value, np.generic):
-        return repr(value)
-    if isinstance(value, frozenset):
-        return "set", sorted(repr(_plain(member)) for member in value)
-    if isinstance(value, tuple | list):
-        return _name(type(value)), [_plain(member) for member in value]
-    if dataclasses.is_dataclass(value):
-        return _name(type(value)), [_plain(getattr(value, field.name)) for field in dataclasses.fields(value)]
-    raise _UnknownError
+    return platform.machine(), processor, platform.python_version(), library_versions()

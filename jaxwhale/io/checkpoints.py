@@ -1,20 +1,20 @@
 """Finished chunks of a bootstrap or a trial on disk, so that a killed run resumes."""
 
-import hashlib
 import io
 import logging
-import re
+import secrets
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxwhale._version import __version__
+from jaxwhale._streams import log_message
 from jaxwhale.errors import InputError
 from jaxwhale.io.atomic import write_atomically
+from jaxwhale.io.fingerprints import IndescribableError, of_job
 
+_NAME_LETTERS = 24
 _log = logging.getLogger(__name__)  # not `warnings`, which a filter can turn into an error
 
 
@@ -22,13 +22,15 @@ class Checkpoints:
     """Each job has a folder named after all that decides its numbers, so no other job's chunks are picked up."""
 
     def __init__(self, folder: Path, job: Any) -> None:
-        leaves, structure = jax.tree.flatten(job)
-        text = re.sub(r" at 0x[0-9a-f]+", "", f"{__version__} {jax.__version__} {structure}")
-        digest = hashlib.sha256(text.encode())
-        for leaf in leaves:
-            digest.update(np.asarray(leaf).tobytes())
-        self.folder = folder / digest.hexdigest()[:24]
         self._warned = False
+        try:
+            name = of_job(job)
+        except IndescribableError as error:
+            name = secrets.token_hex(_NAME_LETTERS)  # better to repeat the work than to resume another job's
+            log_message(
+                _log, f"Warning: this job cannot resume, since a new process could not recognise its {error}."
+            )
+        self.folder = folder / name[:_NAME_LETTERS]
 
     def load(self, label: float, numbers: range) -> Any:
         try:
@@ -44,11 +46,11 @@ class Checkpoints:
             write_atomically(self._path(label, numbers), buffer.getvalue())
         except InputError as error:
             if not self._warned:
-                _log.warning(
-                    "Warning: a checkpoint cannot be written to %s (%s). The work goes on, but if it is killed "
-                    "it will have more to repeat.",
-                    self.folder.parent,
-                    getattr(error.__cause__, "strerror", error),
+                cause = getattr(error.__cause__, "strerror", error)
+                log_message(
+                    _log,
+                    f"Warning: a checkpoint cannot be written to {self.folder.parent} ({cause}). The work goes on, "
+                    "but if it is killed it will have more to repeat.",
                 )
             self._warned = True
 
