@@ -1,18 +1,30 @@
 """Catch limits from a study's own catches and surveys."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxwhale.advice.cla_trials import IN_A_LIMIT, evidence_of, verified_limit
 from jaxwhale.advice.limits import PERCENTILES, Workings, workings
-from jaxwhale.advice.management import NO_YEAR, Management
-from jaxwhale.advice.rules import CatchLimitAlgorithm, Rule
+from jaxwhale.advice.management import NO_YEAR, PHASE_OUT_YEARS, Management
+from jaxwhale.advice.rules import EDGE_WEIGHT, CatchLimitAlgorithm, Rule
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
-from jaxwhale.api.ruling import UNOFFICIAL, blaming, catches_told, misfired, remarks_of, ruling_of, with_rules
+from jaxwhale.api.ruling import (
+    UNOFFICIAL,
+    blaming,
+    catches_told,
+    history_cautions,
+    history_problems,
+    misfired,
+    remarks_of,
+    ruling_of,
+    with_rules,
+)
 from jaxwhale.errors import InputError
 from jaxwhale.io.study.sources import year_ranges
 from jaxwhale.limits import MAX_YEARS, require_count, taking_whole_floats
@@ -20,6 +32,7 @@ from jaxwhale.numerics.workers import call_compiled
 
 _TOGETHER = "all together"
 _OLD = 8  # years
+_MOST_AT_THE_EDGES = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -27,28 +40,33 @@ class CatchLimit(Result):
     """Plots: limits, history; and percentiles, for the Catch Limit Algorithm."""
 
     year: int
-    limits: dict[str, float]  # by rule: whales a year, over all areas
+    limits: dict[str, float]  # by rule: whales in `year`, over all areas
     by_area: pd.DataFrame
     steps: pd.DataFrame  # how each limit came about
     surveys: pd.DataFrame  # as the rules were told them
     catches: pd.DataFrame
     _curves: pd.DataFrame
+    by_year: pd.DataFrame = field(default_factory=pd.DataFrame)  # each year of the cycle, if no survey comes
+    _phase_out: tuple[str, ...] = ()
 
     def _headline(self) -> str:
-        return f": {self._unit} a year from {self.year}"
+        return f": {limit_in_words(self)}"
 
     def _summary(self) -> pd.DataFrame:
         table = pd.DataFrame({"limit": self.limits}).rename_axis("rule")
-        if self.by_area["area"].nunique() == 1:
-            return table
-        areas = self.by_area.pivot(index="rule", columns="area", values="limit")[self.by_area["area"].unique()]
-        return table.join(areas.add_prefix("in "))
+        if self.by_area["area"].nunique() > 1:
+            areas = self.by_area.pivot(index="rule", columns="area", values="limit")[self.by_area["area"].unique()]
+            table = table.join(areas.add_prefix("in "))
+        if _falls(self.by_year):
+            years = self.by_year.pivot_table(index="rule", columns="year", values="limit", aggfunc="sum")
+            table = table.join(years.drop(columns=self.year).add_prefix("limit in "))
+        return table
 
     def _details(self) -> list[pd.DataFrame | str]:
         return [self.steps, self.surveys]
 
     def _json(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("year", "limits", "by_area", "steps", "surveys")}
+        return {key: getattr(self, key) for key in ("year", "limits", "by_area", "by_year", "steps", "surveys")}
 
     def _plots(self) -> dict[str, Callable[[], Any]]:
         from jaxwhale.plots import rules
@@ -59,11 +77,29 @@ class CatchLimit(Result):
         } | ({"percentiles": lambda: rules.percentiles(self._curves, self._unit)} if len(self._curves) else {})
 
 
+def limit_in_words(limit: CatchLimit) -> str:
+    """What the figures are, and for which years."""
+    unit, last = limit._unit, max(limit.by_year.get("year", [limit.year]))  # noqa: SLF001
+    if _falls(limit.by_year):
+        return f"{unit} in {limit.year}, and in each year to {last} as the phase-out cuts them if no survey comes"
+    return f"{unit} in {limit.year}" if last == limit.year else f"{unit} a year from {limit.year} to {last}"
+
+
+def phase_out_in_words(limit: CatchLimit) -> tuple[str, ...]:
+    """When the phase-out cuts each limit that it applies to."""
+    return limit._phase_out  # noqa: SLF001
+
+
+def _falls(by_year: pd.DataFrame) -> bool:
+    return bool(len(by_year)) and bool((by_year.groupby(["rule", "area"])["limit"].nunique() > 1).any())
+
+
 @taking_whole_floats
 def limit(model: Model, *, year: int | None = None, rules: Mapping[str, Any] | None = None) -> CatchLimit:
-    """Each rule's yearly limit from `year` on, from the catches and surveys before it. Nothing is fitted or sampled.
+    """Each rule's limit for `year`, from the catches and surveys before it. Nothing is fitted or sampled.
 
-    The year is by default the first of the study's projection. `rules` takes the place of the study's [rules].
+    `model` needs rules, unless `rules` takes the place of the study's [rules]. The year is by default the first of the
+    study's projection. The result's `by_year` has the limit in each year of the cycle, which the phase-out may cut.
     """
     require_model(model, "limit")
     return announced(limit_quietly(with_rules(model, rules), year))
@@ -74,7 +110,7 @@ def checked_year(model: Model, year: int | None) -> int:
     year = scenario.plan.horizon.first_year if year is None else year
     require_count("year", year, model.years[0] + 1, model.years[-1] + MAX_YEARS)
     if not (surveys.ends < year).any():
-        first = f" The first is of {surveys.ends.min()}." * bool(surveys.ends.min() != NO_YEAR)
+        first = "" if surveys.ends.min() == NO_YEAR else f" The first is of {surveys.ends.min()}."
         raise InputError(
             f"{scenario.recipe.source}: there is no survey before {year} of an area with a limit, and every rule needs "
             f"one.{first} A rule uses observations of kind 'survey'. {' '.join(ruling_of(model).remarks[''])}".strip()
@@ -86,31 +122,45 @@ def limit_quietly(model: Model, year: int | None) -> CatchLimit:
     ruling, year = ruling_of(model), checked_year(model, year)
     management, catches = ruling.management, catches_told(model, year)
     units = [*management.areas, _TOGETHER][: len(catches)]
-    by_area, steps, curves = [], [], []
+    by_year, steps, curves, phase_out, problems = [], [], [], [], history_problems(model)
+    cautions = [*remarks_of(ruling), *history_cautions(model, year)]
     for name, rule in ruling.rules.items():
         with blaming(model, {name: rule}):
             found = call_compiled(workings, rule, management, model.years[0], catches, year)
         for value in found.of_rule["limit"]:
             if not 0 <= value < np.inf:
                 raise misfired(model, name, value, f"for {year}")
-        final, own = [*found.adjustments.values()][-1], units[management.units_of(rule)]
-        by_area += [(name, area, float(value)) for area, value in zip(management.areas, final, strict=True)]
+        own = units[management.units_of(rule)]
+        problems += _unverified(model, name, found, catches, units)
+        phase_out += _phase_out_of(name, found, management.areas, year)
+        cautions += _cut_already(name, found, management.areas)
+        by_year += [
+            (name, area, year + later, float(value))
+            for later, values in enumerate(found.by_year)
+            for area, value in zip(management.areas, values, strict=True)
+        ]
         steps += [(name, *step) for step in _steps(rule, found, own, management)]
         for area, curve in zip(own, () if found.curves is None else found.curves, strict=False):
             curves += [
                 (name, area, *point, rule.settings["percentile"]) for point in zip(PERCENTILES, curve, strict=True)
             ]
-    table, surveys = pd.DataFrame(by_area, columns=["rule", "area", "limit"]), _surveys(management, units, year)
+    years, surveys = pd.DataFrame(by_year, columns=["rule", "area", "year", "limit"]), _surveys(management, units, year)
+    table = years[years["year"] == year].drop(columns="year").reset_index(drop=True)
+    if management.excluded is not None:
+        catches = np.concatenate([management.excluded.earlier, catches], 2)
     told = [
-        (area, model.years[0] + i, catch)
+        (area, year - len(own[0]) + i, catch)
         for area, own in zip(units, catches, strict=True)
         for i, catch in enumerate(own[0])
     ]
-    fields = common(model, None, (), [*remarks_of(ruling), *_cautions(model, surveys, year)], [UNOFFICIAL])
+    notes = [*phase_out, *_other_notes(model, year), UNOFFICIAL]
+    fields = common(model, None, problems, [*cautions, *_cautions(model, surveys, year)], notes)
     return CatchLimit(
         year=year,
         limits={name: float(table["limit"][table["rule"] == name].sum()) for name in ruling.rules},
         by_area=table,
+        by_year=years,
+        _phase_out=tuple(phase_out),
         steps=pd.DataFrame(steps, columns=["rule", "area", "step", "value"]),
         surveys=surveys,
         catches=pd.DataFrame(told, columns=["area", "year", "catch"]),
@@ -119,10 +169,66 @@ def limit_quietly(model: Model, year: int | None) -> CatchLimit:
     )
 
 
+def _unverified(model: Model, name: str, found: Workings, catches: np.ndarray, units: list[str]) -> Iterator[str]:
+    """Why the quadrature of the Catch Limit Algorithm is not to be trusted."""
+    rule, management = ruling_of(model).rules[name], ruling_of(model).management
+    if not isinstance(rule, CatchLimitAlgorithm):
+        return
+    for i, unit in enumerate(range(len(units))[management.units_of(rule)]):
+        evidence = evidence_of(management, unit, model.years[0], catches[unit, 0], management.surveys, 1)
+        limit, edge = float(found.of_rule["limit"][i]), found.of_rule[EDGE_WEIGHT][i]
+        failed = f"The numerical integration of {name}{_in(units[unit], management.areas)} failed its check"
+        advice = "Look for a mistake in the units of the catches, the estimates or their CVs."
+        if edge > _MOST_AT_THE_EDGES:
+            yield f"{failed}: {edge:.1%} of the posterior lies at the edge of its grid. {advice}"
+        elif (other := verified_limit(rule, limit, evidence, IN_A_LIMIT)) is not None:
+            yield f"{failed}: it gives {limit:.4g}, and an independent calculation gives {other:.4g}. {advice}"
+
+
+def _in(area: str, areas: tuple[str, ...]) -> str:
+    return f" in {area}" if len(areas) > 1 else ""
+
+
+def _before_phase_out(found: Workings) -> np.ndarray:
+    earlier = list(found.adjustments)[: list(found.adjustments).index("phase-out")]
+    return found.adjustments[earlier[-1]] if earlier else found.of_rule["limit"]
+
+
+def _phase_out_of(name: str, found: Workings, areas: tuple[str, ...], year: int) -> Iterator[str]:
+    """One sentence for all the areas whose limits are cut in the same years."""
+    if found.overdue is None:
+        return
+    cut: dict[float, list[str]] = {}
+    for area, overdue, limit in zip(areas, found.overdue.tolist(), _before_phase_out(found), strict=False):
+        if limit > 0 and overdue < NO_YEAR / 2:
+            cut.setdefault(year - overdue, []).append(area)
+    for last_whole, own in cut.items():
+        where = "" if len(own) == len(areas) else f" in {' and '.join(own)}"
+        yield (
+            f"Without a new survey, the phase-out cuts the limit of {name}{where} from {math.floor(last_whole) + 1}, "
+            f"and to 0 in {math.ceil(last_whole + PHASE_OUT_YEARS)}."
+        )
+
+
+def _cut_already(name: str, found: Workings, areas: tuple[str, ...]) -> Iterator[str]:
+    if found.overdue is not None:
+        for area, overdue, limit in zip(areas, found.overdue, _before_phase_out(found), strict=False):
+            if overdue > 0 and limit > 0:
+                yield f"The phase-out cuts the limit of {name}{_in(area, areas)}."
+
+
+def _other_notes(model: Model, year: int) -> Iterator[str]:
+    ruling = ruling_of(model)
+    if ruling.management.cycle > 1 and (names := [name for name, rule in ruling.rules.items() if rule.sex_ratio]):
+        yield f"After {year}, the limit of {' and '.join(names)} also changes with the sex ratio of the catches to come."
+    if (sums := ruling.management.newest) is not None and (sums.ends < year).any():
+        yield "For a rule that uses the latest estimate, that is the sum of each part's last survey within the period."
+
+
 def _steps(rule: Rule, found: Workings, units: list[str], management: Management) -> Iterator[tuple[str, str, float]]:
     yield from (("", name, float(value)) for name, value in rule.settings.items())
     for i, unit in enumerate(units):
-        yield from ((unit, name, float(values[i])) for name, values in found.of_rule.items())
+        yield from ((unit, name, float(values[i])) for name, values in found.of_rule.items() if name != EDGE_WEIGHT)
     for name, values in found.adjustments.items():
         if name != "other deaths" or management.other_deaths.any():
             yield from (
@@ -150,9 +256,6 @@ def _cautions(model: Model, surveys: pd.DataFrame, year: int) -> Iterator[str]:
         if (age := year - seen["year"].max()) > _OLD:
             yield f"The last survey that saw whales in {area} is {age} years old."
         for name, rule in ruling.rules.items():
-            counted = year - own["year"].max() if isinstance(rule, CatchLimitAlgorithm) else age
-            if rule.phase_out_after is not None and counted > rule.phase_out_after:
-                yield f"The phase-out cuts the limit of {name} in {area}."
             if age > getattr(rule, "window", np.inf):
                 yield f"The window of {name} holds no survey of {area}, so its limit there is 0."
     if any(rule.combine != "separate" for rule in ruling.rules.values()) and _TOGETHER not in set(surveys["area"]):

@@ -8,7 +8,7 @@ from jaxwhale.api.limit import checked_year
 from jaxwhale.api.model import Model, load_all, scenario_of
 from jaxwhale.api.priors import check_priors
 from jaxwhale.api.project import checked_catches
-from jaxwhale.api.ruling import catches_told
+from jaxwhale.api.ruling import catches_told, refuse_totals_in_each_area
 from jaxwhale.api.trial import design_of
 from jaxwhale.errors import InputError, suggestion
 
@@ -50,6 +50,8 @@ def planned_steps(model: Model) -> set[str]:
     steps: set[str] = set(settings.run.steps)
     if "steps" not in settings.run.model_fields_set and settings.rules:
         steps |= {"limit", "trial"} if settings.trial else {"limit"}
+    if steps & {"limit", "trial"}:
+        refuse_totals_in_each_area(model)
     if "limit" in steps:
         catches_told(model, checked_year(model, None))
     if "trial" in steps:

@@ -87,15 +87,18 @@ class Frozen:
         def evaluate(*inputs: Any) -> list:
             return jax.core.eval_jaxpr(program.jaxpr, constants, *inputs)
 
-        fingerprint = hashlib.sha256(jax.jit(evaluate).lower(*inputs).as_text().encode()).hexdigest()
+        used = {id(v) for v in (*program.jaxpr.outvars, *(v for step in program.jaxpr.eqns for v in step.invars))}
+        read = tuple(name for name, v in zip(names, program.jaxpr.invars, strict=False) if id(v) in used)
+        # The lowered text has no names, and leaves out the inputs that are not used.
+        others = [id(v) in used for v in program.jaxpr.invars[len(names) :]]
+        text = f"{read} {others} {jax.tree.structure(outputs)} {jax.jit(evaluate).lower(*inputs).as_text()}"
+        fingerprint = hashlib.sha256(text.encode()).hexdigest()
         if expected not in (None, fingerprint):
             raise InputError(
                 f"The function {self._name} no longer does what it did when the model was built and pickled: it, or "
                 "a constant that it reads, has changed. Build the model again."
             )
         self.fingerprints[key] = names, fingerprint
-        used = {id(v) for v in (*program.jaxpr.outvars, *(v for step in program.jaxpr.eqns for v in step.invars))}
-        read = tuple(name for name, v in zip(names, program.jaxpr.invars, strict=False) if id(v) in used)
         return _Trace(tuple(names), read, tuple(names.values()), evaluate, jax.tree.structure(outputs))
 
     @property

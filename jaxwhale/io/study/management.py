@@ -1,7 +1,7 @@
 """The [management] section: which areas get a limit, and which of a study's surveys the rules are told."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -9,28 +9,17 @@ from pydantic import Field
 from jaxwhale.advice.management import NO_YEAR, Management, Surveys
 from jaxwhale.errors import suggestion
 from jaxwhale.io.study import fields
+from jaxwhale.io.study.catch_history import excluded_catches
 from jaxwhale.io.study.fields import ALL, Number, Section, Whole, for_each
 from jaxwhale.io.study.sources import Context, year_ranges
+from jaxwhale.io.study.survey_sums import Row, gather
+from jaxwhale.io.study.uncertainty import survey_errors
 from jaxwhale.observations.abundance import Abundance
 from jaxwhale.observations.base import Observation
 
 _WHOLE_STOCK = ("total", "1+", "recruited")
 _Deaths = Annotated[float, Field(ge=0, strict=True)]
 _Span = Annotated[Whole, Field(ge=1, le=100)]
-
-
-class Row(NamedTuple):
-    year: int
-    estimate: float
-    cv: float
-    areas: frozenset[int]
-    one_sighting: float = 1.0
-    link: tuple[str, int] | None = None  # its observation and its place in that one's correlations
-    span: int = 0  # the years from its own to that of its last part
-
-    @property
-    def end(self) -> int:
-        return self.year + self.span
 
 
 class ZeroSection(Section):
@@ -46,6 +35,7 @@ class ManagementSection(Section):
     survey_period: _Span = 1
     cycle: _Span = 5
     catches: Literal["recorded", "killed"] | None = None
+    catch_history: Literal["model", "tables"] | None = None
     assume: dict[str, Number] = {}
     other_deaths: _Deaths | dict[str, _Deaths] = 0.0
 
@@ -82,34 +72,50 @@ class ManagementSection(Section):
         rows = [row for o in surveys for row in _rows(o, context, fixed, remarks)]
         rows += [self._zero(zero, context) for zero in self.zeros]
         units = [_as_set(weights) for weights in (*members, *[members.sum(0)] * (len(members) > 1))]
-        found, used = [], set[int]()
-        for unit in units:
-            found.append(self._of_unit(rows, unit, used, context))
-        if unused := sorted({row.year for i, row in enumerate(rows) if i not in used and row.areas & units[-1]}):
+        gathered = [gather(rows, unit, self.survey_period, reading) for unit in units]
+        used = {row for one in gathered for row in one.used}
+        unused = [row for row in rows if row not in used and row.areas & units[-1]]
+        recent = {row for one in gathered for row in one.only_as_latest}
+        if years := sorted({row.year for row in unused if row not in recent}):
             remarks.append(
-                f"management: the rules are not told some surveys of {year_ranges(unused)}, which make up no whole "
+                f"management: the rules are not told some surveys of {year_ranges(years)}, which make up no whole "
                 "area with a limit. If parts were surveyed in different years, widen `survey_period`; or set `areas`."
             )
+        if years := sorted({row.year for row in unused if row in recent}):
+            remarks.append(
+                f"management: some surveys of {year_ranges(years)} cover only part of an area, and the rest has not "
+                "been surveyed again. They count in the latest estimate, but not in averages, the Catch Limit "
+                "Algorithm or the phase-out."
+            )
+        found, newest = [one.rows for one in gathered], [one.newest for one in gathered]
+        grounds = self._grounds(members, context)
         deaths = self._deaths(context)
-        remarks += ["management: taking other deaths off a limit could not be checked against the IWC's text."] * bool(
-            deaths.any()
-        )
+        if deaths.any():
+            remarks.append("management: taking other deaths off a limit could not be checked against the IWC's text.")
         management = Management(
             areas=self.areas,
             members=members,
-            grounds=self._grounds(members, context),
+            grounds=grounds,
             surveys=_stacked(found, correlations),
             other_deaths=deaths,
             assumed=dict(self.assume),
             counts_lost=self.catches == "killed",
             cycle=self.cycle,
+            log_ses=_column(found, "log_se") if any(row.log_se != row.cv for row in rows) else None,
+            newest=_stacked(newest, {}) if any(newest) else None,
+            excluded=None
+            if self.catch_history == "model"
+            else excluded_catches(
+                context, grounds, self.assume | dict(fixed), self.catches == "killed", self.catch_history == "tables"
+            ),
         )
         return management, remarks
 
     def _zero(self, zero: ZeroSection, context: Context) -> Row:
         if zero.area is None and len(context.dynamics.areas) > 1:
             raise context.reading.error("management.zeros", f"say which `area` the zero of {zero.year} is for.")
-        return Row(zero.year, 0.0, 1.0, _as_set(context.area_weights(zero.area, "management.zeros")), zero.one_sighting)
+        areas = _as_set(context.area_weights(zero.area, "management.zeros"))
+        return Row(zero.year, 0.0, 1.0, 1.0, areas, zero.one_sighting)
 
     def _deaths(self, context: Context) -> np.ndarray:
         if len(self.areas) > 1 and self.other_deaths and not isinstance(self.other_deaths, dict):
@@ -125,42 +131,9 @@ class ManagementSection(Section):
             raise context.reading.error("management.areas", f"{cause}, so its catches belong to no one area.")
         return shares
 
-    def _of_unit(self, rows: list[Row], unit: frozenset[int], used: set[int], context: Context) -> list[Row]:
-        """Those of just this area, and the sums of parts that cover it within a period."""
-        own = [i for i, row in enumerate(rows) if row.areas == unit]
-        waiting, found = sorted((i for i, row in enumerate(rows) if row.areas < unit), key=lambda i: rows[i].year), []
-        while waiting:
-            period = [i for i in waiting if rows[i].year < rows[waiting[0]].year + self.survey_period]
-            parts = {rows[i].areas for i in period}
-            if frozenset().union(*parts) != unit or sum(map(len, parts)) != len(unit):
-                waiting = [i for i in waiting if rows[i].year > rows[waiting[0]].year]
-                continue
-            if linked := [link[0] for i in period if (link := rows[i].link)]:
-                cause = f"the errors of observations.{linked[0]} are linked between years, so its rows cannot be added"
-                raise context.reading.error("management", f"{cause} to those of other areas.")
-            found.append(_added([[rows[i] for i in period if rows[i].areas == part] for part in parts], unit))
-            waiting = waiting[len(period) :]
-            used.update(period)
-        used.update(own)
-        return sorted([*(rows[i] for i in own), *found], key=lambda row: row.year)
-
 
 def _as_set(weights: np.ndarray) -> frozenset[int]:
     return frozenset(np.flatnonzero(weights).tolist())
-
-
-def _added(parts: list[list[Row]], unit: frozenset[int]) -> Row:
-    """Within a part, log estimates are averaged by precision. The parts then add up, and so do their variances."""
-    estimate, variance, years = 0.0, 0.0, [row.year for rows in parts for row in rows]
-    for rows in ([row for row in rows if row.estimate > 0] for rows in parts):
-        if rows:
-            weights = np.array([row.cv**-2 for row in rows])
-            mean = float(np.exp(np.average(np.log([row.estimate for row in rows]), weights=weights)))
-            estimate, variance = estimate + mean, variance + mean**2 / weights.sum()
-    cv = float(np.sqrt(variance)) / estimate if estimate else 1.0
-    one_sighting = float(np.mean([row.one_sighting for rows in parts for row in rows]))
-    middle = (min(years) + max(years)) // 2
-    return Row(middle, estimate, cv, unit, one_sighting, span=max(years) - middle)
 
 
 def _rows(survey: Abundance, context: Context, fixed: Mapping[str, float], remarks: list[str]) -> list[Row]:
@@ -170,8 +143,8 @@ def _rows(survey: Abundance, context: Context, fixed: Mapping[str, float], remar
         if not all(isinstance(sigma, float) for sigma in sigmas):
             cause = "a rule needs the CV of each survey, and this sigma is estimated. Give CVs, or leave it out"
             raise context.reading.error(place, f"{cause} with management.surveys.")
-        cvs = np.array(sigmas)[survey.series]
-    cvs = np.atleast_2d(cvs)[-1]
+        cvs = survey_errors(np.array(sigmas)[survey.series] ** 2, None)
+    cvs = np.broadcast_to(cvs, (2, len(survey.years)))
     left_out = {
         "q": not survey.absolute,
         "weight": survey.weight != 1,
@@ -181,10 +154,10 @@ def _rows(survey: Abundance, context: Context, fixed: Mapping[str, float], remar
         remarks.append(
             f"{place}: the rules take its estimates and CVs as they stand, without its {' and '.join(keys)}."
         )
-    columns = zip(survey.years.tolist(), survey.observed.tolist(), cvs.tolist(), survey.areas, strict=True)
+    columns = zip(survey.years.tolist(), survey.observed.tolist(), *cvs.tolist(), survey.areas, strict=True)
     return [
-        Row(year, estimate, cv, _as_set(areas), link=(survey.name, i) if survey.year_links else None)
-        for i, (year, estimate, cv, areas) in enumerate(columns)
+        Row(year, estimate, cv, log_se, _as_set(areas), link=(survey.name, i) if survey.year_links else None)
+        for i, (year, estimate, cv, log_se, areas) in enumerate(columns)
     ]
 
 
@@ -201,18 +174,23 @@ def _correlations(survey: Abundance, context: Context, fixed: Mapping[str, float
     return np.where(links.apart >= 0, rho ** np.maximum(links.apart, 0), 0.0)
 
 
-def _stacked(units: list[list[Row]], correlations: Mapping[str, np.ndarray]) -> Surveys:
+def _padded(units: list[list[Row]]) -> list[list[Row]]:
     count = max(1, *map(len, units))
-    padded = [rows + [Row(NO_YEAR, 0.0, 1.0, frozenset())] * (count - len(rows)) for rows in units]
+    return [rows + [Row(NO_YEAR, 0.0, 1.0, 1.0, frozenset())] * (count - len(rows)) for rows in units]
 
+
+def _column(units: list[list[Row]], key: str) -> np.ndarray:
+    return np.array([[getattr(row, key) for row in rows] for rows in _padded(units)])
+
+
+def _stacked(units: list[list[Row]], correlations: Mapping[str, np.ndarray]) -> Surveys:
     def between(one: Row, other: Row) -> float:
         linked = one.link and other.link and one.link[0] == other.link[0]
         return correlations[one.link[0]][one.link[1], other.link[1]] if one.link and other.link and linked else 0.0
 
     def whitening(rows: list[Row]) -> np.ndarray:
         matrix = np.array([[between(one, other) for other in rows] for one in rows])
-        return np.linalg.inv(np.linalg.cholesky(np.where(np.eye(count, dtype=bool), 1.0, matrix)))
+        return np.linalg.inv(np.linalg.cholesky(np.where(np.eye(len(rows), dtype=bool), 1.0, matrix)))
 
-    keys = ("year", "end", "estimate", "cv", "one_sighting")
-    columns = (np.array([[getattr(row, key) for row in rows] for rows in padded]) for key in keys)
-    return Surveys._make((*columns, np.array(list(map(whitening, padded))) if correlations else None))
+    columns = (_column(units, key) for key in ("year", "end", "estimate", "cv", "one_sighting"))
+    return Surveys._make((*columns, np.array(list(map(whitening, _padded(units)))) if correlations else None))

@@ -2,21 +2,36 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from contextlib import suppress
+from dataclasses import replace
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
+import jax
+import numpy as np
 from pydantic import Field, model_validator
 
 from jaxwhale.advice import cla, rules
+from jaxwhale.advice.cla_trials import trial_grid
+from jaxwhale.advice.limits import blank_history
+from jaxwhale.advice.management import Management
 from jaxwhale.errors import suggestion
-from jaxwhale.io.study.fields import Number, Reading, Section, Whole, require_arguments
+from jaxwhale.io.study.fields import Number, Reading, Section, Whole, for_each, require_arguments
 from jaxwhale.io.study.sources import Context
 from jaxwhale.numerics.expressions import NAME, Expression, parse
 
 TUNINGS = {0.72: 0.4020, 0.66: 0.4629, 0.6: 0.5222}  # the median final depletion in trial F2-T1-D1, and its percentile
 _UNVERIFIED = "could not be checked against the IWC's programs or its text"
 _NOT_IN_A_RULE = {"lag", "sum_ages", "sum_areas", "in_area"}
+_YEARS_CAPTURED = 100  # after the study, for which a function still gives limits once what it reads has changed
 _Positive = Annotated[float, Field(gt=0, strict=True)]
 _NonNegative = Annotated[float, Field(ge=0, strict=True)]
+
+
+class _NeedByArea(NamedTuple):
+    """Until `prepared` knows the areas."""
+
+    needs: dict[str, float]
+    place: str
 
 
 class RuleSection(Section):
@@ -42,7 +57,7 @@ class ClaSection(RuleSection):
     percentile: Annotated[float, Field(gt=0, lt=1, strict=True)] | None = None
     slope: _Positive = 3.0
     phase_out_after: _NonNegative | None = 8.0
-    trial_nodes: tuple[Annotated[int, Field(ge=4, le=256)], Annotated[int, Field(ge=32, le=8192)]] = cla.QUICK[:2]
+    trial_nodes: tuple[Annotated[int, Field(ge=4, le=256)], Annotated[int, Field(ge=32, le=8192)]] | None = None
 
     @model_validator(mode="after")
     def _one_tuning(self) -> Self:
@@ -54,7 +69,7 @@ class ClaSection(RuleSection):
 
     def _rule(self, place: str, reading: Reading, shared: dict[str, Any]) -> tuple[rules.Rule, list[str]]:
         settings = {"percentile": self.percentile or TUNINGS[self.tuning or 0.72], "slope": self.slope}
-        grid = cla.QUICK._replace(productivities=self.trial_nodes[0], sizes=self.trial_nodes[1])
+        grid = self.trial_nodes and cla.QUICK._replace(productivities=self.trial_nodes[0], sizes=self.trial_nodes[1])
         ranges = (("percentile", 0.05, 0.95), ("slope", 0.3, 10.0))
         remarks = [f"the percentile of the tuning 0.66 {_UNVERIFIED}."] * (self.tuning == 0.66)
         return rules.CatchLimitAlgorithm(settings=settings, ranges=ranges, grid=grid, **shared), remarks
@@ -88,12 +103,14 @@ class PbrSection(_AveragingSection):
 
 
 class InterimSection(_AveragingSection):
-    need: _NonNegative
+    need: _NonNegative | dict[str, _NonNegative]
     rate: Annotated[float, Field(gt=0, lt=1, strict=True)] = 0.02
     z: _NonNegative = 1.645
 
     def _rule(self, place: str, reading: Reading, shared: dict[str, Any]) -> tuple[rules.Rule, list[str]]:
-        settings = {"need": self.need, "rate": self.rate, "z": self.z}
+        by_area = self.need if isinstance(self.need, dict) else None
+        settings = {"need": self.need if by_area is None else sum(by_area.values()), "rate": self.rate, "z": self.z}
+        shared = shared | {"most_by_area": None if by_area is None else _NeedByArea(by_area, f"{place}.need")}
         ranges = (("rate", 0.001, 0.1), ("z", 0.0, 3.0))
         return rules.InterimStrikeLimit(settings=settings, ranges=ranges, **self.averaging, **shared), []
 
@@ -159,3 +176,27 @@ RULE_KINDS: dict[str, type[RuleSection]] = {
     "interim": InterimSection,
     "custom": OwnSection,
 }
+
+
+def prepared(
+    rule: rules.Rule, management: Management, context: Context, projected: tuple[int, int] | None, design: Any
+) -> rules.Rule:
+    """Fitted to the study's areas, to the year of its limits and to its trial, whose `design` may be None."""
+    if isinstance(given := rule.most_by_area, _NeedByArea):
+        needs = for_each(given.needs, management.areas, context.reading, given.place)
+        return replace(rule, most_by_area=np.array(needs, float))
+    if isinstance(rule, rules.CatchLimitAlgorithm) and rule.grid is None and design is not None:
+        return replace(rule, grid=trial_grid(management, context.recorded, context.years[0], design))
+    if not (isinstance(rule, rules.OwnRule) and callable(rule.limit)):
+        return rule
+    first = context.years[0] - (0 if management.excluded is None else management.excluded.earlier.shape[2])
+    year, real = projected[0] if projected else context.years[1] + 1, management.surveys.years.shape[1]
+    wanted = [(year - first, real), (context.years[1] + _YEARS_CAPTURED - first, real)]
+    if design is not None:
+        wanted.append((design.horizon.last_year + 1 - first, real + len(design.surveying.years)))
+    sizes = []
+    for size in dict.fromkeys(wanted):
+        with suppress(Exception):  # it is reported if the rule is used
+            jax.eval_shape(lambda size=size: rule.limit(blank_history(management, size), rule.settings))
+            sizes.append(size)
+    return replace(rule, sizes=tuple(sizes))

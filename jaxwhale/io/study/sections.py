@@ -131,6 +131,7 @@ def _read_catches(sections: dict[str, CatchSection], stated: int, context: Conte
     for name, section in sections.items():
         with context.reading.collecting():
             catches.append(section.build(name, context))
+            context.catch_records.append((name, section, catches[-1]))
     shape = (context.years[1] - context.years[0] + 1, *context.dynamics.catch_shape)
     context.recorded = sum((series.nominal for series in catches), np.zeros(shape))
     context.catches_complete = len(catches) == stated and all(series.amount is None for series in catches)
@@ -143,4 +144,6 @@ def _read_observations(sections: dict[str, observations.ObservationSection], con
     for name in sorted(sections, key=lambda name: not isinstance(sections[name], SexRatioSection)):
         with context.reading.collecting():
             seen[name] = sections[name].build(name, context)
+            if isinstance(sections[name], SexRatioSection):
+                context.catch_records.append((name, sections[name], None))
     return [seen[name] for name in sections if name in seen]
