@@ -131,7 +131,7 @@ def test_an_improper_prior_gives_a_bayes_factor_only_where_it_cancels():
     assert "improper prior" in " ".join(comparison.warnings)
     fits = 2 * summary["nll"] + 2 * np.array([1, 2]) * 8 / (8 - np.array([1, 2]) - 1)
     assert summary["delta_aicc"].tolist() == pytest.approx(fits - fits.min())
-    assert summary["aic"].tolist() == pytest.approx(2 * summary["nll"] + 2)  # as the papers count
+    assert summary["aic"].tolist() == pytest.approx(2 * summary["nll"] + 2 * np.array([1, 2]))  # q counts too
 
     wide = {"q": {"prior": "log-uniform", "bounds": [1e-4, 1]}}
     explicit = {

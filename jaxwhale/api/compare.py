@@ -3,22 +3,33 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import compress
-from typing import Any, NamedTuple
+from itertools import compress, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxwhale.api import frames
-from jaxwhale.api.comparison_parts import LOO_COLUMNS, evidence_in_words, loo_of, loo_table
-from jaxwhale.api.fit import Fit, constant_of, fit_quietly
+from jaxwhale.api.comparison_copies import Distinct, distinct_models
+from jaxwhale.api.comparison_entries import Entry, candidate_of, criteria, data_sets_of
+from jaxwhale.api.comparison_messages import messages
+from jaxwhale.api.comparison_parts import (
+    LOO_COLUMNS,
+    by_aic,
+    copies_in_words,
+    distinct,
+    evidence_in_words,
+    first_names,
+    loo_of,
+    loo_table,
+)
+from jaxwhale.api.fit import fit_quietly
 from jaxwhale.api.model import Model, inputs_of, require_model, scenario_of
 from jaxwhale.api.project import Projection
 from jaxwhale.api.result import Result, announced, common, display_of
-from jaxwhale.api.sample import Posterior, sample_quietly
-from jaxwhale.errors import AssessmentError, InputError, Routine, UntrustedWarning
-from jaxwhale.inference.loo import Loo
-from jaxwhale.inference.model_weights import Candidate, Ranking, data_set, flat_priors, mixture, rank
+from jaxwhale.api.sample import sample_quietly
+from jaxwhale.errors import AssessmentError, InputError, UntrustedWarning
+from jaxwhale.inference.model_weights import Ranking, mixture, rank
 from jaxwhale.inference.sampling import usual_effort
 from jaxwhale.io.study.identity import digest, of_another_model
 from jaxwhale.limits import (
@@ -29,18 +40,11 @@ from jaxwhale.limits import (
     require_share,
     taking_whole_floats,
 )
+from jaxwhale.model.descriptions import description
 from jaxwhale.numerics.workers import spread
 
 EVIDENCE_ESS = 20_000  # an error of about 0.7%
 _AVERAGED_DRAWS = 20_000
-
-
-class Entry(NamedTuple):
-    model: Model
-    fit: Fit | None
-    posterior: Posterior | None  # by SIR
-    refusal: str = ""  # why there is no evidence
-    loo: Loo | str = ""  # or why there is none
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -50,12 +54,13 @@ class Comparison(Result):
     `bayes_factor` is the evidence of the data set's best model over this one's. `likelihood_ratio` is the same
     for maximum likelihoods; if all have priors and none has process error, that is the largest among their draws.
     `delta_loo` is how far `elpd_loo`, the log density of each point given the others, falls short of the best.
+    A model that is given several times counts once: its copies share its weight equally, and `same_as` names the first.
     """
 
     level: float
     log_evidence: dict[str, float]  # NaN where there is none; up to a shared constant under closed forms
     log_evidence_error: dict[str, float]
-    aic: dict[str, float]
+    aic: dict[str, float]  # up to a constant that the models of a data set share, unlike those of their fits
     aicc: dict[str, float]
     weights: dict[str, float]  # by evidence, or else by AICc (AIC where data are too few)
     averaged: pd.DataFrame  # the quantities that all models of a data set share
@@ -70,23 +75,12 @@ class Comparison(Result):
     def average(self, projections: Iterable[Projection] | Mapping[str, Projection]) -> pd.DataFrame:
         """The model-averaged decision table, from one projection for each model of a data set.
 
-        If the models were named in a dict, name their projections likewise. Unless all that goes into the table
-        is to be trusted, a column says so.
+        If the models were named in a dict, name their projections likewise. Of the copies of a model, the first
+        that is given stands for all. Unless all that goes into the table is to be trusted, a column says so.
         """
-        if isinstance(projections, Mapping):
-            namings = [list(projections.items())]
-        else:
-            listed = list(projections)
-            namings = [[(p.provenance[key], p) for p in listed] for key in ("scenario", "study")]
-        sets = [sorted(names) for _, names in self._table.groupby("data_set")["model"]]
-        by_name = next((dict(pairs) for pairs in namings if sorted(name for name, _ in pairs) in sets), None)
-        if by_name is None:
-            models = "; or ".join(", ".join(names) for names in sets)
-            raise InputError(
-                f"Give one projection for each model of a data set, in a dict by name if need be: {models}."
-            )
+        by_name, weights = self._one_for_each_model(projections)
         self._require_matching(by_name)
-        tables = [self.weights[name] * display_of(projection).table for name, projection in by_name.items()]
+        tables = [weights[name] * display_of(projection).table for name, projection in by_name.items()]
         shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
         total: Any = sum(table.loc[shared] for table in tables)
         table = total.dropna(axis="columns")
@@ -94,6 +88,32 @@ class Comparison(Result):
         if problems:
             warnings.warn(f"The model-averaged table: {' '.join(problems)}", UntrustedWarning, stacklevel=2)
         return table.assign(trusted=False) if problems else table
+
+    def _one_for_each_model(
+        self, projections: Iterable[Projection] | Mapping[str, Projection]
+    ) -> tuple[dict[str, Projection], dict[str, float]]:
+        """The projections that count, and the weights of their models."""
+        if isinstance(projections, Mapping):
+            namings = [list(projections.items())]
+        else:
+            listed = list(projections)
+            namings = [[(p.provenance[key], p) for p in listed] for key in ("scenario", "study")]
+        groups = [group for _, group in self._table.groupby("data_set")]
+        for pairs, group in product(namings, groups):
+            given, firsts = dict(pairs), dict(zip(group["model"], first_names(group), strict=True))
+            if len(given) < len(pairs) or {firsts.get(name) for name in given} != set(firsts.values()):
+                continue
+            if by_aic(group) and len(firsts) > 1 and len({self._digests.get(name, name) for name in firsts}) > 1:
+                raise InputError(
+                    "These models are weighed by the AIC of their fits, which ignores priors, so the weights do not "
+                    "apply to projections of their posteriors. State a prior for every free parameter, and compare "
+                    "them again with compare(), which then weighs them by their evidence."
+                )
+            whole = distinct(group).set_index("model")["weight"]
+            chosen = {first: next(n for n in firsts if n in given and firsts[n] == first) for first in whole.index}
+            return {name: given[name] for name in chosen.values()}, {n: whole[first] for first, n in chosen.items()}
+        models = "; or ".join(", ".join(sorted(distinct(group)["model"])) for group in groups)
+        raise InputError(f"Give one projection for each model of a data set, in a dict by name if need be: {models}.")
 
     def _require_matching(self, projections: dict[str, Projection]) -> None:
         if unweighted := [name for name in projections if np.isnan(self.weights[name])]:
@@ -108,21 +128,29 @@ class Comparison(Result):
             raise InputError("These projections have different catches by year, so their chances cannot be averaged.")
 
     def _summary(self) -> pd.DataFrame:
-        return self._table.set_index("model").dropna(axis="columns", how="all")
+        table = self._table.set_index("model").dropna(axis="columns", how="all")
+        return table if "same_as" not in table or table["same_as"].any() else table.drop(columns="same_as")
 
     def _details(self) -> list[pd.DataFrame | str]:
-        return [*evidence_in_words(self._table), *[self.averaged] * bool(len(self.averaged))]
+        sentences = [*copies_in_words(self._table), *evidence_in_words(self._table)]
+        return [*sentences, self.averaged] if len(self.averaged) else [*sentences]
 
     def _json(self) -> dict[str, Any]:
         by_model = self._table.set_index("model")
         derived = {f"{key}s": by_model[key].to_dict() for key in ("bayes_factor", "likelihood_ratio", "data_set")}
+        derived |= {key: by_model[key].to_dict() for key in ("weighted_by", "same_as") if key in by_model}
         keys = ("log_evidence", "log_evidence_error", "aic", "aicc", "weights", "averaged", "level")
         return {key: getattr(self, key) for key in keys} | derived | {"loo": self.loo.to_dict("index")}
 
     def _plots(self) -> dict[str, Callable[[], Any]]:
         from jaxwhale.plots import distributions
 
-        return {"weights": lambda: distributions.model_weights(self._table)}
+        return {"weights": lambda: distributions.model_weights(distinct(self._table))}
+
+
+def rows_of(comparison: Comparison) -> pd.DataFrame:
+    """A row for each name, with every column, even those that have no values."""
+    return comparison._table  # noqa: SLF001
 
 
 @taking_whole_floats
@@ -169,19 +197,18 @@ def _enter(model: Model, seed: int, level: float, min_ess: int) -> Entry:
 
 def compare_entries(entries: dict[str, Entry], seed: int, level: float, percentiles: tuple[float, ...]) -> Comparison:
     scenarios = {name: scenario_of(entry.model) for name, entry in entries.items()}
-    data_sets: dict[tuple, list[str]] = {}
-    for name, scenario in scenarios.items():
-        data_sets.setdefault(data_set(scenario.assessment), []).append(name)
     groups, averages, unmatched = [], [], list[str]()
-    for number, names in enumerate(data_sets.values(), 1):
-        members = [entries[name] for name in names]
-        ranking = rank([_candidate(member) for member in members])
-        groups.append(_rows(names, members, ranking, number).join(loo_table({n: entries[n].loo for n in names})))
-        unmatched += np.array(names)[ranking.unmatched].tolist()
+    for number, names in enumerate(data_sets_of({name: entry.model for name, entry in entries.items()}), 1):
+        models = distinct_models({name: entries[name] for name in names}, seed)
+        members = list(models.entries.values())
+        ranking = rank([candidate_of(member) for member in members], models.by_evidence)
+        bayesian = rank([candidate_of(member) for member in models.with_priors.values()], models.by_evidence)
+        groups.append(_rows(models, ranking, bayesian, number).join(loo_table({n: entries[n].loo for n in names})))
+        unmatched += compress(models.with_priors, bayesian.unmatched)
         if len(names) > 1 and np.isfinite(ranking.weight).any():
             averages.append(_averaged(members, ranking, number, level, percentiles, seed))
     by_model = pd.concat(groups).loc[list(entries)]
-    base = common(next(iter(entries.values())).model, seed, *_messages(entries, len(data_sets), unmatched))
+    base = common(next(iter(entries.values())).model, seed, *messages(entries, by_model, unmatched))
     base["provenance"] |= {
         "scenario": ", ".join(entries),
         "synthetic": any(scenario.settings.synthetic for scenario in scenarios.values()),
@@ -199,71 +226,31 @@ def compare_entries(entries: dict[str, Entry], seed: int, level: float, percenti
     )
 
 
-def _figures(entry: Entry) -> dict[str, float]:
-    """Those of a fit that converged and of a posterior that is trusted; NaN for the others."""
-    fit, posterior = None if entry.fit and entry.fit.posterior_mode else entry.fit, entry.posterior
-    statistics = posterior.statistics if posterior is not None and posterior.trusted else {}
-    figures = {key: getattr(fit, key) if fit and fit.converged else np.nan for key in ("nll", "aic", "aicc")}
-    figures["log_evidence"] = statistics.get("relative_log_evidence", statistics.get("log_evidence", np.nan))
-    return figures | {key: statistics.get(key, np.nan) for key in ("log_evidence_error", "best_log_likelihood")}
+def _rows(models: Distinct, ranking: Ranking, bayesian: Ranking, number: int) -> pd.DataFrame:
+    """A row for every name. The copies of a model have its figures, and equal parts of its weight."""
+    firsts = pd.Series(models.first_names).rename_axis("model")
 
+    def by_name(table: pd.DataFrame, entries: dict[str, Entry], first_of: dict[str, str]) -> pd.DataFrame:
+        return table.set_axis(list(entries)).loc[list(first_of.values())].set_axis(firsts.index)
 
-def _candidate(entry: Entry) -> Candidate:
-    model, figures = scenario_of(entry.model).assessment, _figures(entry)
-    return Candidate(
-        fit_log_likelihood=-figures["nll"] - (constant_of(entry.fit) if entry.fit else np.nan),
-        # A fit's own AIC leaves out closed-form q, as the papers do. A difference between models must count them.
-        parameters=np.round(figures["aic"] / 2 - figures["nll"]) + len(model.closed_form_qs),
-        rows=sum(len(o.years) for o in model.observations),
-        best_draw=figures["best_log_likelihood"],
-        log_evidence=figures["log_evidence"],
-        flat_priors=flat_priors(model),
+    errors = np.where(bayesian.unmatched, np.nan, [entry.evidence[1] for entry in models.with_priors.values()])
+    evidence = pd.DataFrame(
+        {"log_evidence": bayesian.log_evidence, "log_evidence_error": errors, "bayes_factor": bayesian.bayes_factor}
     )
-
-
-def _rows(names: list[str], members: list[Entry], ranking: Ranking, number: int) -> pd.DataFrame:
-    table = pd.DataFrame(map(_figures, members), pd.Index(names, name="model")).drop(columns="best_log_likelihood")
+    weights = pd.DataFrame(
+        {"likelihood_ratio": ranking.likelihood_ratio, "delta_aic": np.nan, "delta_aicc": np.nan}
+        | {f"delta_{ranking.criterion}": ranking.delta, "weight": ranking.weight, "weighted_by": ranking.weighted_by}
+    )
+    parts = (
+        by_name(criteria([entry.best_fit for entry in models.entries.values()]), models.entries, models.first_names),
+        by_name(evidence, models.with_priors, models.first_with_priors),
+        by_name(weights, models.entries, models.first_names),
+    )
+    table = pd.concat(parts, axis=1)
     table.insert(0, "data_set", number)
     return table.assign(
-        log_evidence=ranking.log_evidence,
-        log_evidence_error=table["log_evidence_error"].mask(ranking.unmatched),
-        bayes_factor=ranking.bayes_factor,
-        likelihood_ratio=ranking.likelihood_ratio,
-        **{"delta_aic": np.nan, "delta_aicc": np.nan, f"delta_{ranking.criterion}": ranking.delta},
-        weight=ranking.weight,
-        weighted_by=ranking.weighted_by,
+        weight=table["weight"] / firsts.map(firsts.value_counts()), same_as=firsts.where(firsts != firsts.index, "")
     )
-
-
-def _messages(entries: dict[str, Entry], data_sets: int, unmatched: list[str]) -> tuple[list[str], list[str]]:
-    problems, cautions = list[str](), list[str]()
-    for name, (model, fit, posterior, refusal, loo) in entries.items():
-        scenario = scenario_of(model)
-        cautions += scenario.warnings
-        if fit is not None and not fit.trusted:
-            what = "has a doubtful AIC" if fit.converged else "has no AIC"
-            weighed_by_fit = not all(scenario_of(entry.model).has_priors for entry in entries.values())
-            (problems if weighed_by_fit else cautions).append(f"{name} {what}. {fit.problems[0]}")
-        if refusal or (posterior is not None and not posterior.trusted):
-            problems.append(f"{name} has no evidence. {refusal if posterior is None else posterior.problems[0]}")
-        elif isinstance(loo, str) and loo:
-            cautions.append(Routine(f"{name} has no leave-one-out score: {loo}."))
-    if data_sets > 1:
-        cautions.append(
-            "These models are fitted to different data, or weight them differently (a weight means another thing "
-            "where the variance is estimated). Ratios and weights hold within a data set only."
-        )
-    if without := [name for name, entry in entries.items() if not scenario_of(entry.model).has_priors]:
-        which = "any model" if len(without) == len(entries) else ", ".join(without)
-        needs = "it needs a stated prior on every free parameter, and one of those at least"
-        cautions.append(f"There is no evidence for {which}: {needs}.")
-    for name in unmatched:
-        closed_forms = ", ".join(scenario_of(entries[name].model).assessment.closed_form_names)
-        cautions.append(
-            f"There is no evidence or Bayes factor for {name}: a closed form ({closed_forms}) has an improper prior, "
-            "which cancels only if every model of the data set has the same. Make it a parameter, with a prior."
-        )
-    return problems, cautions
 
 
 def _averaged(
@@ -272,12 +259,8 @@ def _averaged(
     """A mixture of the posteriors, or else the weighted mean of the estimates."""
     weighted = np.isfinite(ranking.weight)
     members, weights = list(compress(members, weighted)), ranking.weight[weighted]
-    scenarios = [scenario_of(member.model) for member in members]
-    shared = [
-        name
-        for name in scenarios[0].names
-        if all(name in s.names and name not in s.assessment.closed_form_names for s in scenarios)
-    ]
+    results = [member.posterior if ranking.weighted_by == "evidence" else member.fit for member in members]
+    shared = _shared_names([result.model for result in results if result])
     if ranking.weighted_by == "evidence":
         draws = [{name: m.posterior.draws[name] for name in shared} for m in members if m.posterior]
         mixed = mixture(draws, weights, _AVERAGED_DRAWS, seed)
@@ -286,3 +269,17 @@ def _averaged(
         )
     means = [weights @ [member.fit.estimates[name] for member in members if member.fit] for name in shared]
     return pd.DataFrame({"name": shared, "estimate": means, "data_set": number})
+
+
+def _shared_names(models: list[Model]) -> list[str]:
+    """Without closed forms, and without a name that is, say, the depletion of another year in one of the models."""
+    scenarios = [scenario_of(model) for model in models]
+
+    def is_shared(name: str) -> bool:
+        if not all(name in s.names and name not in s.assessment.closed_form_names for s in scenarios):
+            return False
+        assessments = (scenario.assessment for scenario in scenarios)
+        meanings = {description(a, quantity) for a in assessments for own, quantity in a.derived if own == name}
+        return len(meanings - {""}) <= 1
+
+    return list(filter(is_shared, scenarios[0].names))

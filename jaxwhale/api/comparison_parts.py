@@ -1,4 +1,4 @@
-"""Two parts of a comparison: its columns of leave-one-out prediction, and its Bayes factors in words."""
+"""Parts of a comparison: its columns of leave-one-out prediction, and its table in words."""
 
 from collections.abc import Iterator
 
@@ -46,9 +46,41 @@ def odds(ratio: float) -> str:
     return f"{ratio:.1f} to 1" if ratio < 9.95 else f"{float(f'{ratio:.2g}'):,.0f} to 1"
 
 
+def first_names(table: pd.DataFrame) -> pd.Series:
+    """For each row, the first name that its model is given by. Older saved comparisons knew of no copies."""
+    if "same_as" not in table:
+        return table["model"]
+    return table["same_as"].where(table["same_as"] != "", table["model"])
+
+
+def distinct(table: pd.DataFrame) -> pd.DataFrame:
+    """One row for each model, with the whole of the weight that its copies share."""
+    firsts = first_names(table)
+    return table.assign(weight=table["weight"] * firsts.map(firsts.value_counts()))[firsts == table["model"]]
+
+
+def with_own_evidence(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the rows that repeat another's evidence. Copies under the AIC may differ in their priors."""
+    return table[~table.assign(first=first_names(table)).duplicated(["first", "log_evidence"])]
+
+
+def copies_in_words(table: pd.DataFrame) -> Iterator[str]:
+    for _, group in table.groupby(first_names(table), sort=False):
+        if len(group) > 1:
+            *others, last = group["model"]
+            priors = " as far as the AIC can tell, which ignores priors" if by_aic(group) else ""
+            names = f"{', '.join(others)} and {last}"
+            yield f"{names} are the same model{priors}. It counts once, and they share its weight."
+
+
+def by_aic(table: pd.DataFrame) -> bool:
+    """Whether the weights of this data set are those of fits."""
+    return bool(table["weighted_by"].isin(("aic", "aicc")).any())
+
+
 def evidence_in_words(table: pd.DataFrame) -> Iterator[str]:
     """Each model against the best of its data set."""
-    for _, group in table.dropna(subset="bayes_factor").groupby("data_set"):
+    for _, group in with_own_evidence(table).dropna(subset="bayes_factor").groupby("data_set"):
         best, *others = group.sort_values("bayes_factor", kind="stable").to_dict("records")
         for other in others:
             ratio = other["bayes_factor"]

@@ -89,10 +89,14 @@ class _Coordinates(Job):
         return CHUNK
 
 
+def to_unbounded(model: Assessment, thetas: np.ndarray) -> np.ndarray:
+    """The free parameters' part of z, for each row of `thetas`."""
+    return run_batch(_Coordinates(parameters=model.parameters, to_unbounded=True), thetas)
+
+
 def draw_prior(model: Assessment, rng: np.random.Generator, count: int) -> np.ndarray:
     """Draws of z, from the priors as the bounds cut them."""
-    job = _Coordinates(parameters=model.parameters, to_unbounded=True)
-    parameters = run_batch(job, model.parameters.draw(rng, count))
+    parameters = to_unbounded(model, model.parameters.draw(rng, count))
     return np.hstack([parameters, rng.standard_normal((count, model.effect_count))])
 
 

@@ -4,9 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxwhale.model.assessment import Assessment
+from jaxwhale.observations.base import Observation
+from jaxwhale.observations.custom import Custom
+from jaxwhale.observations.measurement import Measurement
+
+_COUNT_DISTRIBUTIONS = ("poisson", "negative-binomial", "binomial")
 
 
 class Candidate(NamedTuple):
@@ -36,14 +42,37 @@ class Ranking(NamedTuple):
 def data_set(model: Assessment) -> tuple:
     """Equal for models of the same rows with the same weights, however these are grouped into observations.
 
-    A weight on rows of estimated variance leaves no density that another kind of weight could be compared with.
+    A weight on rows of estimated variance leaves no density that another kind of weight could be compared with. Nor can
+    the probability of a count be set against a density, which depends on the unit and may exceed 1.
     """
     rows = [
-        (int(year), round(float(value), 9), float(o.weight), o.spread_weight is not None)
+        (int(year), f"{value + 0.0:.10g}", float(o.weight), o.spread_weight is not None, measure)
         for o in jax.device_get(model.observations)
-        for year, value in zip(o.years, o.observed, strict=True)
+        for year, value, measure in zip(o.years, o.observed, _measures(model, o), strict=True)
     ]
     return tuple(sorted(rows))
+
+
+def _measures(model: Assessment, observation: Observation) -> list[str]:
+    """What the likelihood of each row is. Every density is that of the value itself, even a lognormal one."""
+    if isinstance(observation, Measurement) and observation.samples is not None:
+        return [f"probability given a total of {total:.10g}" for total in np.asarray(observation.trials)]
+    if isinstance(observation, Measurement):
+        discrete = observation.distribution in _COUNT_DISTRIBUTIONS
+    else:
+        discrete = _is_discrete(model, observation) if isinstance(observation, Custom) else observation.counts
+    return ["probability" if discrete else "density"] * len(observation.years)
+
+
+def _is_discrete(model: Assessment, observation: Custom) -> bool:
+    """A user's distribution exists only within a trace. Nothing is compiled."""
+
+    def chances(model: Assessment, observation: Custom) -> tuple[jax.Array, jax.Array] | None:
+        effects = jnp.zeros(model.effect_count)
+        values = model.solve(model.parameters.start, effects)[0]
+        return observation.noise(model.run(values, effects), values).chances(observation.observed)
+
+    return jax.eval_shape(chances, model, observation) is not None
 
 
 def flat_priors(model: Assessment) -> frozenset:
@@ -61,7 +90,14 @@ def corrected_aic(aic: float, parameters: float, rows: int) -> float:
     return aic + 2 * parameters * (parameters + 1) / (rows - parameters - 1) if rows > parameters + 1 else np.nan
 
 
-def rank(candidates: Sequence[Candidate]) -> Ranking:
+def favours_evidence(candidates: Sequence[Candidate]) -> bool:
+    """Whether the evidence is known for as many of the models as the AIC is."""
+    fitted, evidence = np.isfinite([(c.fit_log_likelihood, c.log_evidence) for c in candidates]).sum(0)
+    return bool(evidence >= max(fitted, 1))
+
+
+def rank(candidates: Sequence[Candidate], by_evidence: bool) -> Ranking:
+    """The candidates are distinct models of one data set."""
     fitted, counts, _, drawn, evidence = np.array([candidate[:-1] for candidate in candidates], float).T
     known = np.isfinite(evidence)
     kinds = {c.flat_priors for c, has in zip(candidates, known, strict=True) if has}
@@ -72,11 +108,11 @@ def rank(candidates: Sequence[Candidate]) -> Ranking:
     aicc = np.array([corrected_aic(a, c.parameters, c.rows) for a, c in zip(aic, candidates, strict=True)])
     criterion, values = ("aicc", aicc) if np.isfinite(aicc).sum() == np.isfinite(aic).sum() else ("aic", aic)
     delta = _behind_best(-values)
-    by_evidence = known.sum() >= max(np.isfinite(delta).sum(), 1)
     scores, weight = evidence if by_evidence else -delta / 2, np.full(len(candidates), np.nan)
     # Weights among the rest would hide that a model is left out, and the AIC answers another question.
-    withheld = by_evidence and unmatched.any() and len(candidates) > 1
-    if (scored := np.isfinite(scores)).any() and not withheld:
+    scored = np.isfinite(scores)
+    withheld = len(candidates) > 1 and ((by_evidence and unmatched.any()) or scored.sum() == 1)
+    if scored.any() and not withheld:
         weight[scored] = np.exp(scores[scored] - np.logaddexp.reduce(scores[scored]))
     evidence = np.where(unmatched, np.nan, evidence)
     best = drawn if np.isfinite(drawn).all() else np.fmax(fitted, drawn)

@@ -1,4 +1,4 @@
-"""What a quantity is, in words that are made from its definition. Notes, captions and labels all take them from here."""
+"""What a quantity is, in words that are made from its definition. Notes, captions and labels take them from here."""
 
 from collections.abc import Sequence
 

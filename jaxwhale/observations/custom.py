@@ -32,11 +32,15 @@ class FromNumPyro(NamedTuple):
     def constant(self, observed: Array) -> Array:
         return jnp.zeros_like(observed)
 
+    def chances(self, observed: Array) -> tuple[Array, Array] | None:
+        """The probabilities of a smaller count and of this one. None if the distribution is continuous."""
+        return self.distribution.through(_chances, (observed,), *self.arguments)
+
     def residual(self, observed: Array) -> Array:
         """Small counts get quantile residuals."""
         variance = self.distribution.through(_variance, (self.rows,), *self.arguments)
         standardised = (observed - self.centre) / jnp.sqrt(variance)
-        if (chances := self.distribution.through(_chances, (observed,), *self.arguments)) is None:
+        if (chances := self.chances(observed)) is None:
             return standardised
         small = (observed.min() >= 0) & (observed.max() <= _LARGEST_SUMMED)
         return jnp.where(small, normal_quantile(chances[0] + self.luck * chances[1]), standardised)

@@ -16,8 +16,13 @@ def prior_and_posterior(
     figure, axes = panels([labels.get(name, name) for name in posterior], "Value", "Probability density")
     for ax, (name, draws) in zip(axes, posterior.items(), strict=False):
         before = prior[name]
-        low, high = np.nanquantile(draws, [0.002, 0.998])
         ax.set_yticks([])
+        if not np.isfinite(draws).all():  # those that have a value are no sample of the posterior
+            text = f"no value in {1 - np.isfinite(draws).mean():.1%} of draws"
+            ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
+            ax.set_xticks([])
+            continue
+        low, high = np.quantile(draws, [0.002, 0.998])
         if not high - low > 1e-9 * abs(high):
             ax.axvline(high, color=BLUE)
             continue
@@ -55,7 +60,9 @@ def chains(draws: dict[str, np.ndarray], labels: dict[str, str]) -> Figure:
 
 
 def model_weights(table: pd.DataFrame) -> Figure:
-    figure, (ax,) = panels([""], "Weight among the models of the same data")
+    bases = [name.replace("aic", "AIC") for name in table["weighted_by"].unique() if name != "nothing"]
+    basis = f", by {' or '.join(bases)}" if bases else ""
+    figure, (ax,) = panels([""], f"Weight among the models of the same data{basis}")
     figure.set_figheight(1.2 + 0.3 * len(table))
     table = table.sort_values("data_set", kind="stable")
     ax.barh(range(len(table)), table["weight"].fillna(0), color=[PALETTE[(n - 1) % 6] for n in table["data_set"]])

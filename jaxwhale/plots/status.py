@@ -40,6 +40,7 @@ class Story(NamedTuple):
     quantity: str
     unit: str
     level: float
+    centre: str  # median, of a posterior; or estimate, with an interval from standard errors
 
 
 def story(told: Story, *, narrow: bool = False) -> Figure:
@@ -67,7 +68,8 @@ def _stock(ax: Axes, told: Story) -> None:
     history, future = told.history, told.future
     if len(history):
         line = ax.plot(history["year"], history["centre"], color=INK)[0]
-        line.set_label(f"estimate, {percent(told.level)} interval" if history["lower"].notna().any() else "estimate")
+        interval = f", {percent(told.level)} interval" if history["lower"].notna().any() else ""
+        line.set_label(told.centre + interval)
         ax.fill_between(history["year"], history["lower"], history["upper"], color=INK, alpha=0.13, linewidth=0)
     if len(told.floor):
         ax.plot(told.floor["year"], told.floor["centre"], "--", color=BLUE, label="5% lower bound")

@@ -16,7 +16,7 @@ _WRAPPED = 26  # characters: a longer label takes further lines
 
 
 class Block(NamedTuple):
-    kind: str  # heading, text, verdict, points, list (of warnings), table or figure
+    kind: str  # heading, text, verdict, points, list (of warnings), alerts, table or figure
     caption: str
     body: Any = None
     trusted: bool = True

@@ -6,13 +6,22 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxwhale.api.compare import Comparison
-from jaxwhale.api.comparison_parts import LOO_COLUMNS, evidence_in_words, odds
+from jaxwhale.api.compare import Comparison, rows_of
+from jaxwhale.api.comparison_parts import (
+    LOO_COLUMNS,
+    by_aic,
+    copies_in_words,
+    distinct,
+    evidence_in_words,
+    first_names,
+    odds,
+    with_own_evidence,
+)
 from jaxwhale.api.model import scenario_of
 from jaxwhale.api.project import Projection
-from jaxwhale.api.result import display_of
 from jaxwhale.errors import InputError, UntrustedWarning
 from jaxwhale.io.export import readable
+from jaxwhale.plots.style import percent
 from jaxwhale.report import digits, tables
 from jaxwhale.report.blocks import Block, table
 from jaxwhale.report.steps import Outcome
@@ -27,49 +36,66 @@ _LOO = (
 
 
 def comparison_blocks(outcomes: list[Outcome], made: Comparison, published: pd.DataFrame) -> Iterator[Block]:
-    by_name, rows = {outcome.model.scenario: outcome for outcome in outcomes}, display_of(made).table.reset_index()
+    by_name, rows = {outcome.model.scenario: outcome for outcome in outcomes}, rows_of(made)
     groups = [(number, group) for number, group in rows.groupby("data_set") if len(group) > 1]
     if alone := [
         name for name, number in zip(rows["model"], rows["data_set"], strict=True) if number not in dict(groups)
     ]:
         yield Block(
             "text",
-            f"No other scenario has the same data and weights as {', '.join(alone)}, so none is compared with them.",
+            f"No other scenario has the same data as {', '.join(alone)}, with the same weights and taken alike as "
+            "counts or as continuous values, so none is compared with them.",
         )
     for number, group in groups:
         if rows["data_set"].nunique() > 1:
             yield Block("heading", f"Data set {number}")
-        if "bayes_factor" in group and (sentences := list(evidence_in_words(group))):
+        if sentences := [*copies_in_words(group), *evidence_in_words(group)]:
             yield Block("points", "", sentences)
-        yield table("Weights, and the odds against each model.", _weights(group, published), made.trusted)
-        if len(group) > 2 and _complete(group, "bayes_factor"):
+        if len(models := distinct(group)) > 1 or len(with_own_evidence(group)) > 1:
+            yield table("Weights, and the odds against each model.", _weights(group, published), made.trusted)
+        if len(own := with_own_evidence(group)) > 2 and _complete(own, "bayes_factor"):
             caption = "Bayes factors: the odds that the data give the row's model against the column's."
-            yield table(caption, _pairwise(group), made.trusted)
-        if "elpd_loo" in group and group["elpd_loo"].notna().any():
+            yield table(caption, _pairwise(own), made.trusted)
+        if group["elpd_loo"].notna().any():
             yield table(_LOO, _loo(group), made.trusted)
-        words = SharedWords([by_name[name].model for name in group["model"]])
-        if len(made.averaged) and len(averaged := made.averaged[made.averaged["data_set"] == number]):
-            yield table("Model-averaged results.", _averaged(averaged, words), made.trusted, digits=3)
-        projections = [p for name in group["model"] if (p := by_name[name].projection) and p.probabilities]
-        if len(projections) == len(group) and _complete(group, "weight"):
-            yield _averaged_decisions(made, projections)
-    own = {text for outcome in outcomes for text in scenario_of(outcome.model).warnings}
-    if remarks := [text for text in made.warnings if text not in own]:
+        if len(models) > 1:
+            yield from _averages(made, group, by_name)
+    known = {text for outcome in outcomes for text in scenario_of(outcome.model).warnings}
+    if remarks := [text for text in made.warnings if text not in known]:
         yield Block("list", "", remarks)
 
 
+def _averages(made: Comparison, group: pd.DataFrame, outcomes: dict[str, Outcome]) -> Iterator[Block]:
+    models, number = distinct(group), group["data_set"].iloc[0]
+    if len(made.averaged) and len(averaged := made.averaged[made.averaged["data_set"] == number]):
+        caption = f"Model-averaged posterior: medians, {percent(made.level)} credible intervals and means."
+        if by_aic(group):
+            caption = f"Model-averaged maximum-likelihood estimates, {weighed_by(group)}."
+        words = SharedWords([outcomes[name].model for name in models["model"]])
+        yield table(caption, _averaged(averaged, words), made.trusted, digits=3)
+    projections = {name: p for name in group["model"] if (p := outcomes[name].projection) and p.probabilities}
+    projected = set(first_names(group)[group["model"].isin(projections)])
+    if len(projected) == len(models) and _complete(group, "weight"):
+        yield _averaged_decisions(made, projections)
+
+
+def weighed_by(group: pd.DataFrame) -> str:
+    return f"by {group['weighted_by'].iloc[0].replace('aic', 'AIC')}"
+
+
 def _weights(group: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
+    weights = distinct(group).set_index("model")["weight"].map(digits.chance)
     group = group.set_index("model").dropna(axis="columns", how="all")
     cells = pd.DataFrame(index=group.index)
     if "weight" in group:
-        cells[f"weight, by {group['weighted_by'].iloc[0].replace('aic', 'AIC')}"] = group["weight"].map(digits.chance)
+        cells[f"weight, {weighed_by(group)}"] = [
+            f"same as {first}" if first else weights[name] for name, first in group["same_as"].items()
+        ]
     for key in (key for key in _RATIOS if key in group and group[key].count() > 1):
         best, theirs = group[key].idxmin(), published[(published["step"] == "compare") & (published["name"] == key)]
         brackets = {row["scenario"]: f"\n[{readable(row['value'])}]" for row in theirs.to_dict("records")}
         cells[_RATIOS[key]] = [
-            ""
-            if np.isnan(ratio)
-            else ("best" if name == best else f"{odds(ratio)} for {best}") + brackets.get(name, "")
+            "" if np.isnan(ratio) else ("best" if ratio == 1 else f"{odds(ratio)} for {best}") + brackets.get(name, "")
             for name, ratio in group[key].items()
         ]
     if "log_evidence" in group:
@@ -118,16 +144,16 @@ def _averaged(averaged: pd.DataFrame, words: SharedWords) -> pd.DataFrame:
     return (digits.rounded_to_interval(frame, "median") if "median" in frame else frame).rename(index=words.quantity)
 
 
-def _averaged_decisions(made: Comparison, projections: list[Projection]) -> Block:
+def _averaged_decisions(made: Comparison, projections: dict[str, Projection]) -> Block:
     caption = "Model-averaged decision table."
     try:
         with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
             frame = made.average(projections)
     except InputError as error:
         return Block("text", f"{caption} {error}")
-    words = SharedWords([projection.model for projection in projections])
+    words = SharedWords([projection.model for projection in projections.values()])
     return tables.decisions(caption, frame.drop(columns="trusted", errors="ignore"), words, "trusted" not in frame)
 
 
 def _complete(group: pd.DataFrame, column: str) -> bool:
-    return column in group and bool(group[column].notna().all())
+    return bool(group[column].notna().all())

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxwhale.api.compare import Comparison
+from jaxwhale.api.compare import Comparison, rows_of
+from jaxwhale.api.comparison_parts import by_aic, distinct, first_names
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.project import Projection
 from jaxwhale.api.result import Result, display_of
@@ -13,11 +14,23 @@ from jaxwhale.api.ruling import UNOFFICIAL
 from jaxwhale.api.trial import trial_in_words
 from jaxwhale.errors import Routine
 from jaxwhale.io.study.fields import ALL
+from jaxwhale.model import descriptions
 from jaxwhale.plots import status as plots
 from jaxwhale.plots.style import drawing, percent, stamp
 from jaxwhale.report import digits, tables
+from jaxwhale.report.alerts import crashes, trial_alerts
 from jaxwhale.report.blocks import Block, figure, table
-from jaxwhale.report.statements import Statement, scale_of, source_of, statements, status_cells, whole_stock
+from jaxwhale.report.comparison import weighed_by
+from jaxwhale.report.statements import (
+    Statement,
+    by_area_in_words,
+    scale_of,
+    source_of,
+    statements,
+    status_cells,
+    topic_of,
+    whole_stock,
+)
 from jaxwhale.report.steps import Outcome
 from jaxwhale.report.story import story_of
 from jaxwhale.report.wording import Words
@@ -61,24 +74,34 @@ def opening_of(
 ) -> Opening:
     name, description = lead.model.scenario, scenario_of(lead.model).settings.description
     basis = [] if lead.status is None else [source_of(lead), *_other_scenarios(lead, outcomes, trusted)]
-    if lead.status is not None and lead.fit is lead.main and lead.fit is not None and lead.fit.posterior_mode:
-        basis.insert(0, "Figures are those of the posterior mode.")
-    if comparison is not None and comparison.trusted and name in comparison.weights:
-        rows = display_of(comparison).table
-        rivals = [comparison.weights[str(other)] for other in rows.index[rows["data_set"] == rows["data_set"][name]]]
-        if len(rivals) > 1 and np.isfinite(rivals).all():
-            weight = digits.chance(comparison.weights[name])
-            basis.append(
-                f"Among the {len(rivals)} scenarios compared on these data, this one has a weight of {weight}."
-            )
+    if comparison is not None and lead.status is not None:
+        basis += _weight(lead, comparison, trusted)
+    alerts = tuple(trial_alerts(outcomes, _first_with("limit", lead, outcomes)[0]))
     return Opening(
         scenario=f"Scenario {name}, one of {len(outcomes)}. {description}".strip() if len(outcomes) > 1 else "",
         trusted=trusted[name],
         statements=tuple(statements(lead)),
         basis=" ".join(basis),
         picture=tuple(_picture(lead, trusted[name])),
-        advice=tuple(_advice(lead, outcomes, trusted)),
+        advice=tuple(_advice(lead, outcomes, trusted, alerts)),
+        alerts=alerts,
     )
+
+
+def _weight(lead: Outcome, comparison: Comparison, trusted: dict[str, bool]) -> Iterator[str]:
+    """The evidence weighs posteriors and the AIC weighs fits, so neither stands under the figures of the other."""
+    rows, name = rows_of(comparison), lead.model.scenario
+    group = rows[rows["data_set"].isin(rows["data_set"][rows["model"] == name])]
+    weights = distinct(group).set_index("model")["weight"]
+    if len(weights) < 2 or weights.isna().any() or not (comparison.trusted and all(map(trusted.get, group["model"]))):
+        return
+    fitted = lead.posterior is None and lead.fit is not None and not lead.fit.posterior_mode
+    if fitted if by_aic(group) else lead.posterior is not None:
+        weight = digits.chance(weights[first_names(group)[group["model"] == name].item()])
+        yield (
+            f"Among the {len(weights)} different models compared on these data, this one has a weight of {weight}, "
+            f"{weighed_by(group)}."
+        )
 
 
 def _other_scenarios(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool]) -> Iterator[str]:
@@ -98,7 +121,8 @@ def _other_scenarios(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, 
         values = [scale * row.estimate for row in rows if np.isfinite(row.estimate)]
         if values and quantity != "trend":
             ends = (digits.significant(v, 2) + suffix for v in (min(values), max(values)))
-            ranges.append(f"{quantity} at {' to '.join(dict.fromkeys(ends))}")
+            against = "" if topic_of(ours) == quantity else f" of its size in {ours.against}"
+            ranges.append(f"{'the stock' if against else quantity} at {' to '.join(dict.fromkeys(ends))}{against}")
     if ranges:
         yield f"Other scenarios put {', and '.join(ranges)}."
     if unknown := sum(np.isnan(other["abundance"].estimate) for other in others if "abundance" in other):
@@ -123,29 +147,33 @@ def _picture(lead: Outcome, trusted: bool) -> Iterator[Block]:
         killed = " Past catches include their multipliers; future ones are the whales landed." * multiplied
         yield figure(f"The stock and its catches{parts}.{scaled}{killed}", wide, narrow)
         if len(areas := lead.status[lead.status["area"] != ALL]):
-            yield table(f"By area, with {percent(told.level)} intervals.", status_cells(areas, "area"), trusted)
+            yield table(by_area_in_words(lead.status), status_cells(areas, "area"), trusted)
     elif lead.trial is not None:
         yield figure("The stock and its catch under each rule.", lead.trial.plot("trajectories"))
     elif lead.limit is not None:
         yield figure("The catches and surveys that the rules were told.", lead.limit.plot("history"))
 
 
-def _advice(lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool]) -> Iterator[Block]:
+def _first_with(step: str, lead: Outcome, outcomes: list[Outcome]) -> tuple[Outcome | None, str]:
     """What the lead lacks comes from the first scenario that has it, and says so."""
+    found = next((o for o in (lead, *outcomes) if getattr(o, step) is not None), None)
+    return found, "" if found is None or found is lead else f" From scenario {found.model.scenario}."
 
-    def first_with(step: str) -> tuple[Outcome | None, str]:
-        found = next((o for o in (lead, *outcomes) if getattr(o, step) is not None), None)
-        return found, "" if found is None or found is lead else f" From scenario {found.model.scenario}."
 
-    outcome, whence = first_with("projection")
+def _advice(
+    lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool], alerts: tuple[str, ...]
+) -> Iterator[Block]:
+    outcome, whence = _first_with("projection", lead, outcomes)
     if outcome and outcome.projection:
         yield _decisions(outcome.projection, whence, trusted[outcome.model.scenario])
         yield from _cautions(notable(outcome.projection, outcome.posterior))
-    outcome, whence = first_with("limit")
+    if alerts:
+        yield Block("alerts", "", alerts)
+    outcome, whence = _first_with("limit", lead, outcomes)
     if outcome and outcome.limit:
         unit = scenario_of(outcome.model).settings.unit
         caption = f"Catch limits: {unit} a year, from {outcome.limit.year}.{whence} {UNOFFICIAL}"
-        yield table(caption, tables.limits(outcome.limit), outcome.limit.trusted)
+        yield table(caption, tables.limits(outcome.limit, crashes(outcomes)), outcome.limit.trusted)
         yield from _cautions(notable(outcome.limit, outcome.main))
     if lead.status is None and lead.trial is not None:
         caption = f"What each rule would catch and risk, with Monte Carlo errors. {trial_in_words(lead.model)}"
@@ -158,7 +186,9 @@ def _decisions(projection: Projection, whence: str, trusted: bool) -> Block:
     years = projection.abundance["year"]
     taken = f"under each yearly catch ({settings.unit}) from {years.min()} to {years.max() - 1}"
     if not projection.probabilities:
-        caption = f"Projections {taken}: medians and {percent(projection.level)} intervals.{whence}"
+        whales = descriptions.stock(scenario_of(projection.model).assessment.dynamics.main_component)
+        intervals = f"medians and {percent(projection.level)} credible intervals"
+        caption = f"Projections of the {whales} {taken}: {intervals}.{whence}"
         return table(caption, tables.outcomes_by_catch(projection), trusted)
     chosen = [name for name in settings.run.show_objectives if name in projection.probabilities] or list(
         projection.probabilities

@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxwhale.api.comparison_entries import Entry, criteria, data_sets_of
 from jaxwhale.api.fit import Fit
-from jaxwhale.api.model import scenario_of
+from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import display_of
 from jaxwhale.api.sample import Posterior
 from jaxwhale.api.status import COLUMNS
+from jaxwhale.api.trial import trial_in_words
 from jaxwhale.io.export import readable
 from jaxwhale.io.study.fields import ALL
 from jaxwhale.plots import status as plots
 from jaxwhale.plots.style import drawing, percent, stamp
 from jaxwhale.report import digits, tables
 from jaxwhale.report.blocks import Block, figure, table
+from jaxwhale.report.entries import entries_of
+from jaxwhale.report.page import by_message
 from jaxwhale.report.statements import status_cells
 from jaxwhale.report.steps import Outcome
 from jaxwhale.report.wording import STATISTICS, SharedWords
@@ -37,8 +41,11 @@ def all_status(outcomes: list[Outcome], trusted: dict[str, bool]) -> pd.DataFram
 def summary(outcomes: list[Outcome], trusted: dict[str, bool]) -> pd.DataFrame:
     """One row a scenario, for programs."""
     rows: dict[str, dict[str, Any]] = {}
+    fits = _criteria(outcomes) if len(outcomes) > 1 else {}
     for outcome in outcomes:
         step, figures = _headline(outcome)
+        if step == "fit":
+            figures |= fits.get(outcome.model.scenario, {})
         if outcome.bounds is not None:
             shown, bounds = display_of(outcome.bounds).shown, outcome.bounds.bounds[0.05]
             figures |= {f"{key}, 5% bound": value for key, value in bounds.items() if key in shown}
@@ -46,7 +53,22 @@ def summary(outcomes: list[Outcome], trusted: dict[str, bool]) -> pd.DataFrame:
             figures |= {f"limit, {rule}": value for rule, value in outcome.limit.limits.items()}
         basis = {"sample": "median", "": "no result"}.get(step, step)
         rows[outcome.model.scenario] = {"trusted": trusted[outcome.model.scenario], "basis": basis} | figures
-    return _in_order(rows, outcomes, ["trusted", "basis"])
+    table = _in_order(rows, outcomes, ["trusted", "basis", "data_set"])
+    if "data_set" in table and table["data_set"].nunique() == 1:
+        return table.drop(columns="data_set")
+    return table
+
+
+def _criteria(outcomes: list[Outcome]) -> dict[str, dict[str, float]]:
+    """Each scenario's data set, NLL and AIC. Those in the run's comparison come first, and so have its figures."""
+    compared = entries_of(outcomes)
+    entries = compared | {o.model.scenario: Entry(o.model, o.fit, None) for o in outcomes}
+    found: dict[str, dict[str, float]] = {}
+    for number, names in enumerate(data_sets_of({name: entry.model for name, entry in entries.items()}), 1):
+        table = criteria([entries[name].best_fit for name in names])
+        for name, nll, aic in zip(names, table["nll"], table["aic"], strict=True):
+            found[name] = {"data_set": number, "nll": nll, "aic": aic}
+    return found
 
 
 def overview_blocks(outcomes: list[Outcome], published: pd.DataFrame, trusted: dict[str, bool]) -> Iterator[Block]:
@@ -66,7 +88,7 @@ def overview_blocks(outcomes: list[Outcome], published: pd.DataFrame, trusted: d
             _flagged(cells, by_name.set_index("name")["trusted"]),
         )
     if len(estimates := _estimates(outcomes, published)):
-        caption = "A fit's estimates ± their standard errors, or posterior medians over their intervals."
+        caption = "A fit's estimates ± their standard errors, or posterior medians over their credible intervals."
         estimates = _flagged(estimates, pd.Series(trusted))
         words = SharedWords([outcome.model for outcome in outcomes]).quantity
         across = len(estimates) <= min(_MOST_ACROSS, estimates.shape[1])
@@ -142,9 +164,17 @@ def _in_order(rows: dict[str, dict[str, Any]], outcomes: list[Outcome], first: l
 
 
 def _estimates(outcomes: list[Outcome], published: pd.DataFrame) -> pd.DataFrame:
+    """The NLL and AIC stand here only if all the fits are to the same data."""
     rows: dict[str, dict[str, Any]] = {}
+    fitted = {o.model.scenario for o in outcomes if isinstance(o.main, Fit)}
+    fits = {name: figures for name, figures in _criteria(outcomes).items() if name in fitted}
+    comparable = len({figures.pop("data_set") for figures in fits.values()}) == 1
     for outcome in outcomes:
         name, (step, figures) = outcome.model.scenario, _headline(outcome)
+        if step == "fit":
+            figures = {
+                key: value for key, value in (figures | fits[name]).items() if comparable or key not in fits[name]
+            }
         if outcome.main is None:
             rows |= {} if step else {name: {}}
             continue
@@ -182,7 +212,13 @@ def _trials(outcomes: list[Outcome], synthetic: bool) -> Iterator[Block]:
     if made:
         cells = pd.concat({name: tables.performance(trial, main=True).T for name, trial in made.items()}, names=keys)
         caption = "Trials of the rules, with Monte Carlo errors. The yearly catch is in numbers; the rest are shares."
+        caption += "".join(f" {text}" for text in by_message({name: [_judged(t.model)] for name, t in made.items()}))
         yield table(caption, cells.fillna(""), trusted)
+
+
+def _judged(model: Model) -> str:
+    """The first sentence of a trial's note: which stock it judges, and against what."""
+    return trial_in_words(model).partition(". ")[0] + "."
 
 
 def _bounds(outcomes: list[Outcome]) -> dict[str, pd.DataFrame]:

@@ -12,7 +12,7 @@ from jaxwhale.plots import likelihood
 from jaxwhale.plots.style import drawing, percent, stamp
 from jaxwhale.report import tables
 from jaxwhale.report.blocks import Block, figure, table
-from jaxwhale.report.statements import source_of, status_cells
+from jaxwhale.report.statements import by_area_in_words, source_of, status_cells
 from jaxwhale.report.steps import Outcome
 from jaxwhale.report.wording import Words
 
@@ -29,8 +29,8 @@ def scenario_blocks(outcome: Outcome, published: pd.DataFrame, *, in_full: bool)
     blocks = [Block("text", text) for text in (scenario_of(outcome.model).settings.description,) if text]
     main: Result | None = outcome.fit or outcome.posterior
     if (status := outcome.status) is not None and status["area"].nunique() > 1 and outcome.main is not None:
-        caption = f"The stock in {status['year'].iloc[0]}, with {percent(status['level'].iloc[0])} intervals."
-        by_area = table(f"{caption} {source_of(outcome)}", status_cells(status, "area"), outcome.main.trusted)
+        caption = f"{by_area_in_words(status)} {source_of(outcome)}"
+        by_area = table(caption, status_cells(status, "area"), outcome.main.trusted)
         blocks += [Block("heading", "By area"), by_area]
     if main is not None and (in_full or outcome.posterior):
         blocks += [Block("heading", "Catches"), figure("Catches, as the model takes them.", main.plot("catches"))]
@@ -52,7 +52,10 @@ def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_
         yield Block("verdict", fit.problems[0])
         return
     yield table("Estimates, with delta-method standard errors.", tables.estimates(fit, published), fit.trusted)
-    yield table("Negative log-likelihood by data set.", tables.likelihood(fit, published), fit.trusted)
+    caption = "Negative log-likelihood by observation, without its constants. Set no AIC here against another model's."
+    if fit.posterior_mode:
+        caption = "Negative log-likelihood by observation, and the negative log density of the priors."
+    yield table(caption, tables.likelihood(fit, published), fit.trusted)
     if outcome.posterior is None and len(fit.fitted):
         yield figure("Fits to the data.", fit.plot("fits"))
         if in_full or outcome.bounds:
@@ -64,21 +67,21 @@ def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_
     if made := outcome.profiles:
         trusted = all(profile.trusted for profile in made)
         yield Block("heading", "Profiles")
-        yield table(
-            f"Likelihood-ratio intervals of {percent(made[0].level)}.", tables.profiles(made, intervals), trusted
-        )
+        profiled = "the likelihood times the priors" if fit.posterior_mode else "the likelihood"
+        caption = f"{percent(made[0].level)} intervals from profiles of {profiled}."
+        yield table(caption, tables.profiles(made, intervals), trusted)
         with drawing():
             titles = scenario_of(fit.model).settings.labels
             curves = likelihood.profiles({profile.name: profile.curve for profile in made}, made[0].level, titles)
             stamp(curves, synthetic=fit.provenance["synthetic"], trusted=trusted)
-        yield figure("Likelihood profiles, split by data set.", curves)
+        yield figure(f"Profiles of {profiled}, split by observation.", curves)
 
 
 def _posterior(outcome: Outcome, published: pd.DataFrame, published_statistics: pd.DataFrame) -> Iterator[Block]:
     if (posterior := outcome.posterior) is None:
         return
     yield Block("heading", "Posterior")
-    caption = f"Medians, {percent(posterior.level)} intervals and means, by {posterior.method.upper()}."
+    caption = f"Medians, {percent(posterior.level)} credible intervals and means, by {posterior.method.upper()}."
     yield table(caption, tables.posterior_summary(posterior, published), posterior.trusted)
     yield figure(
         "The posterior against the realised prior: the draws that neither crash nor break a limit.",
@@ -117,7 +120,7 @@ def _projection(outcome: Outcome, published: pd.DataFrame) -> Iterator[Block]:
         by_year = projection.schedules.pivot(index="year", columns="catch", values="landed")
         yield table("The catches that have a name, by year.", by_year)
     yield figure("Abundance under future catches.", projection.plot("abundance"))
-    caption = f"Medians, {percent(projection.level)} intervals and means at the end of the projection."
+    caption = f"Medians, {percent(projection.level)} credible intervals and means under each catch."
     yield table(caption, tables.projected(projection, published), projection.trusted)
 
 
@@ -125,8 +128,8 @@ def _limit(outcome: Outcome) -> Iterator[Block]:
     if (limit := outcome.limit) is None:
         return
     yield Block("heading", "Catch limits")
-    yield table(f"Each rule's limit a year, from {limit.year}.", tables.limits(limit))
-    yield table("How each limit came about.", limit.steps)
+    yield table(f"Each rule's limit a year, from {limit.year}.", tables.limits(limit), limit.trusted)
+    yield table("How each limit came about.", limit.steps, limit.trusted)
     yield table("The surveys that the rules were told.", limit.surveys)
     if "percentiles" in plots_of(limit):
         yield figure("The limit of the Catch Limit Algorithm at other percentiles.", limit.plot("percentiles"))

@@ -8,15 +8,17 @@ import pandas as pd
 
 from jaxwhale.api.model import scenario_of
 from jaxwhale.io.study.fields import ALL
+from jaxwhale.model import descriptions
 from jaxwhale.plots.style import percent
 from jaxwhale.report import digits
 from jaxwhale.report.steps import Outcome
 
 _STEADY = 0.002  # a year
+_PROFILES_OF_A_MODE = "Intervals come from profiles of the likelihood times the priors."
 _SOURCES = {
-    "posterior": "Figures are posterior medians, with equal-tailed intervals.",
+    "posterior": "Figures are posterior medians, with equal-tailed credible intervals.",
     "no upper limit": "The data set no upper limit on the stock's size, so there is no estimate of it.",
-    "profile": "Figures are the best fit's, with intervals from profiles of the likelihood.",
+    "profile": "Figures are the best fit's, with confidence intervals from profiles of the likelihood.",
     "several optima": "Another optimum fits nearly as well, so standard errors would be too small.",
     "standard errors": "Intervals come from standard errors, and so are approximate.",
     "not determined": "The data hardly determine these figures.",
@@ -37,6 +39,11 @@ class Statement(NamedTuple):
 def whole_stock(status: pd.DataFrame) -> dict[str, Any]:
     """Its rows, by quantity."""
     return {row.quantity: row for row in status[status["area"] == ALL].itertuples()}
+
+
+def topic_of(row: Any) -> str:
+    """Only a share of the unfished size is a depletion."""
+    return "change" if row.quantity == "depletion" and not pd.isna(row.against) else row.quantity
 
 
 def scale_of(quantity: str) -> tuple[int, str]:
@@ -69,14 +76,16 @@ def statements(outcome: Outcome) -> Iterator[Statement]:
         elif least:
             doubt += f" At least {least}, by a 5% bootstrap bound."
         if not figure:
-            yield Statement(quantity.capitalize(), "not known", "from these data", "")
+            yield Statement(topic_of(row).capitalize(), "not known", "from these data", "")
         elif quantity == "abundance":
-            counted = "" if row.component == "total" else f"in the {row.component.replace('_', ' ')} stock, "
+            counted = "" if row.component == "total" else f"in the {descriptions.stock(row.component)}, "
             yield Statement("Abundance", f"{figure} {unit}", f"{counted}at the start of {row.year}", doubt)
         elif quantity == "depletion":
-            conditions = f", in the conditions of {model.language.reference_year}" * model.dynamics.varying
-            against = f"its unfished size{conditions}" if pd.isna(row.against) else f"its size in {row.against}"
-            yield Statement("Depletion" if pd.isna(row.against) else "Change", figure, f"of {against}", doubt)
+            year = None if pd.isna(row.against) else int(row.against)
+            whose = "its" if row.component == "total" else f"the {descriptions.stock(row.component)}'s"
+            conditions = descriptions.reference_conditions(model) if year is None else ""
+            meaning = f"of {whose} {descriptions.baseline(model, year)}{conditions}"
+            yield Statement(topic_of(row).capitalize(), figure, meaning, doubt)
         else:
             sign = "+" * (figure[0] in "123456789" or (figure[0] == "0" and bool(figure.strip("0.%"))))
             yield Statement(
@@ -99,11 +108,31 @@ def _way(row: Any) -> str:
 def source_of(outcome: Outcome) -> str:
     methods = set() if outcome.status is None else set(outcome.status["method"])
     source = next((text for method, text in _SOURCES.items() if method in methods), "")
+    if outcome.main is outcome.fit and outcome.fit and outcome.fit.posterior_mode:
+        intervals = _PROFILES_OF_A_MODE if source == _SOURCES["profile"] else source
+        source = f"Figures are those of the posterior mode. {intervals}"
     if {"profile", "standard errors"} <= methods:
         source += " Those of single areas, and any whose profile failed, come from standard errors."
     if "standard errors" in methods and outcome.fit and outcome.fit.at_bound:
         source += f" These take {', '.join(outcome.fit.at_bound)}, on a bound, as known, and may be far too narrow."
-    return source
+    return source + _without_unfished_size(outcome)
+
+
+def _without_unfished_size(outcome: Outcome) -> str:
+    """Where the dynamics should have one, the reader must know why there is no depletion."""
+    if outcome.status is None or not scenario_of(outcome.model).assessment.dynamics.has_unfished_size:
+        return ""
+    row = whole_stock(outcome.status).get("depletion")
+    if row is not None and pd.isna(row.against):
+        return ""
+    where = "at the estimate" if outcome.posterior is None else "in some or all of the draws"
+    return f" No depletion is given, since no unfished size was found {where}."
+
+
+def by_area_in_words(status: pd.DataFrame) -> str:
+    row = status.iloc[0]
+    whales = descriptions.stock(row["component"])
+    return f"The {whales} by area at the start of {row['year']}, with {percent(row['level'])} intervals."
 
 
 def cell(row: Any) -> str:

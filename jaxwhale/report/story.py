@@ -13,6 +13,7 @@ from jaxwhale.api.model import scenario_of
 from jaxwhale.api.result import curves_of
 from jaxwhale.api.sample import Posterior
 from jaxwhale.io.study.fields import ALL
+from jaxwhale.model import descriptions
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.expressions import Expression
 from jaxwhale.observations.abundance import Abundance
@@ -36,7 +37,7 @@ def story_of(outcome: Outcome, main: Fit | Posterior) -> Story:
         future = _whole(outcome.projection.abundance)
         junction = future[future["year"] == future["year"].min()][:1].rename(columns={"median": "centre"})
         history = pd.concat([history[history["year"] < future["year"].min()], junction], ignore_index=True)
-    if outcome.status is not None and np.isnan(outcome.status["estimate"].iloc[0]):
+    if outcome.status is not None and outcome.status["estimate"][:1].isna().all():
         history, data = history[:0], data[data["kind"] == "survey"]
     return Story(
         history=history,
@@ -45,9 +46,10 @@ def story_of(outcome: Outcome, main: Fit | Posterior) -> Story:
         other_years=other_years,
         catches=main.catches.groupby("year", as_index=False)["catch"].sum(),
         future=future,
-        quantity="Abundance" if component == "total" else f"{component.replace('_', ' ').capitalize()} abundance",
+        quantity="Abundance" if component == "total" else f"Abundance of the {descriptions.stock(component)}",
         unit=scenario.settings.unit,
         level=level,
+        centre="median" if isinstance(main, Posterior) else "estimate",
     )
 
 

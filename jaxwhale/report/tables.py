@@ -1,5 +1,7 @@
 """A scenario's tables, with the published figures beside ours."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -152,10 +154,13 @@ def outcomes_by_catch(projection: Projection) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index").rename(index=Words(projection.model).quantity).rename_axis("quantity")
 
 
-def limits(limit: CatchLimit) -> pd.DataFrame:
+def limits(limit: CatchLimit, crashes: Mapping[str, Mapping[str, float]] | None = None) -> pd.DataFrame:
+    """`crashes` are shares of a trial's replicates, by rule and scenario."""
     cells = display_of(limit).table.map(
         lambda whales: f"{whales:,.1f}" if whales >= 1 else digits.significant(whales, 2)
     )
+    if worst := {rule: max(shares.values()) for rule, shares in (crashes or {}).items() if rule in cells.index}:
+        cells["crashes in the worst trial"] = [digits.chance(worst.get(rule, np.nan)) for rule in cells.index]
     return cells.rename(index=Words(limit.model).rule)
 
 

@@ -4,26 +4,13 @@ from collections.abc import Mapping
 
 from jaxwhale.advice.objectives import CATCH, Branch, Objective
 from jaxwhale.api.model import Model, scenario_of
+from jaxwhale.model import descriptions
 from jaxwhale.model.quantities import EXPRESSION, Quantity
 
-_KINDS = {
-    "abundance": "abundance in {year}",
-    "depletion": "share of the unfished size in {year}",
-    "replacement_yield": "replacement yield in {year}",
-    "growth_rate": "growth rate without catch in {year}",
-    "minimum": "lowest abundance",
-    "maximum": "highest abundance",
-    "minimum_depletion": "lowest share of the unfished size",
-    "unfished": "unfished size",
-    "q1": "Q1 in {year}",
-    "msy": "maximum sustainable yield",
-    "msyr": "MSY rate",
-    "msyl": "MSY level",
-}
 _RULES = {"cla": "Catch Limit Algorithm", "pbr": "Potential Biological Removal", "interim": "Interim strike limit"}
 STATISTICS = {
     "yearly_catch": "mean yearly catch",
-    "catch_median": "total catch, median",
+    "catch_median": "total catch over stock size, median",
     "final_median": "final stock, median",
     "final_5": "final stock, 5% point",
     "lowest_5": "lowest stock, 5% point",
@@ -37,11 +24,17 @@ class Words:
 
     def __init__(self, model: Model) -> None:
         self._scenario = scenario = scenario_of(model)
+        self._model = scenario.assessment
         self._labels: Mapping[str, str] = scenario.settings.labels
         self._derived = dict(scenario.assessment.derived) | dict(scenario.plan.horizon.derived)
 
     def quantity(self, name: str) -> str:
-        return self._cell(name, self._of_quantity(name))
+        quantity, words = self._derived.get(name), self._of_quantity(name)
+        if words and quantity and quantity.is_extreme:
+            projected = name in self._scenario.plan.shown
+            last = self._scenario.plan.horizon.last_year if projected else self._model.last_year
+            words += f" from {self._model.first_year} to {last}"
+        return self._cell(name, words)
 
     def objective(self, name: str) -> str:
         return self._cell(name, self._of_objective(self._scenario.plan.objectives[name]))
@@ -59,27 +52,15 @@ class Words:
 
     def _of_quantity(self, name: str) -> str:
         quantity = self._derived.get(name)
-        if quantity is None or quantity.value is not None or quantity.kind not in _KINDS:
-            return ""
-        if quantity.component in self._scenario.assessment.dynamics.rate_names:
-            return ""
-        if quantity.relative_to is not None:
-            return f"size in {quantity.year} over that in {quantity.relative_to}{self._of_whom(quantity)}"
-        return _KINDS[quantity.kind].format(year=quantity.year) + self._of_whom(quantity)
+        return "" if quantity is None else descriptions.description(self._model, quantity)
 
     def _of_whom(self, quantity: Quantity) -> str:
-        dynamics = self._scenario.assessment.dynamics
-        counted = quantity.component != "total" and not quantity.is_reference_point and quantity.kind != "q1"
-        parts = [quantity.component.replace("_", " ")] * (counted and quantity.value is None)
-        if not all(quantity.areas):
-            areas = tuple(area for area, weight in zip(dynamics.areas, quantity.areas, strict=True) if weight)
-            stocks = (name for name, own in dynamics.groups.items() if own == areas and name not in dynamics.grounds)
-            parts.append(next(stocks, " + ".join(areas)) if len(areas) > 1 else areas[0])
-        return f" ({', '.join(parts)})" if parts else ""
+        return descriptions.qualifiers(self._model, quantity)
 
     def _of_objective(self, objective: Objective) -> str:
         if isinstance(objective, Branch):
-            return f"if {objective.condition}: {objective.then}; otherwise {objective.otherwise}"
+            condition, then, otherwise = map(self._within_a_branch, objective)
+            return f"if {condition}: {then}; otherwise {otherwise}"
         quantity, side = self._derived.get(objective.quantity), "above" if objective.above else "below"
         if (
             quantity
@@ -88,12 +69,13 @@ class Words:
             and isinstance(objective.threshold, float)
         ):
             whose, level = f"stock{self._of_whom(quantity)}", f"{100 * objective.threshold:.10g}%"
-            if quantity.relative_to is None:
-                return f"{whose} is {side} {level} of its unfished size in {quantity.year}"
+            year = descriptions.baseline_year(self._model, quantity.relative_to)
+            against = descriptions.baseline(self._model, quantity.relative_to)
+            if year is None:
+                return f"{whose} is {side} {level} of its {against} in {quantity.year}"
             if objective.threshold == 1:
-                size = "larger" if objective.above else "smaller"
-                return f"{whose} is {size} in {quantity.year} than in {quantity.relative_to}"
-            return f"{whose} in {quantity.year} is {side} {level} of its size in {quantity.relative_to}"
+                return f"{whose} is {'larger' if objective.above else 'smaller'} in {quantity.year} than in {year}"
+            return f"{whose} in {quantity.year} is {side} {level} of its {against}"
         subject, threshold = self._in_a_sentence(objective.quantity), objective.threshold
         if threshold == CATCH:
             threshold = "the yearly kill"
@@ -102,6 +84,11 @@ class Words:
         if not subject or not threshold:
             return ""
         return f"{objective.times:g} × " * (objective.times != 1) + f"{subject} is {side} {threshold}"
+
+    def _within_a_branch(self, name: str) -> str:
+        """In words, since the table need not have that objective's own row."""
+        objective = self._scenario.plan.objectives[name]
+        return ("" if isinstance(objective, Branch) else self._of_objective(objective)) or f"‘{name}’"
 
     def _in_a_sentence(self, name: str) -> str:
         """Empty for a quantity that has neither words nor a name of the user's."""

@@ -60,9 +60,32 @@ def digest(scenario: Scenario) -> str:
 
 def _digest(scenario: Scenario) -> str:
     decisive = {key: section for key, section in outline(scenario).items() if key != "derived"}
+    return hashlib.sha256(json.dumps([decisive, _functions(scenario)], sort_keys=True).encode()).hexdigest()
+
+
+def _functions(scenario: Scenario) -> list[str]:
     settings = jax.tree.leaves([scenario.recipe.settings.get(key) for key in ("dynamics", "observations")])
-    functions = [repr(leaf) for leaf in settings if isinstance(leaf, Frozen)]
-    return hashlib.sha256(json.dumps([decisive, functions], sort_keys=True).encode()).hexdigest()
+    return [repr(leaf) for leaf in settings if isinstance(leaf, Frozen)]
+
+
+def same_model_as_written(one: Scenario, other: Scenario) -> bool:
+    """In likelihood, priors and limits. The digest holds the limits, but not the quantities that they are set on."""
+
+    def limited(scenario: Scenario) -> list[Any]:
+        derived = dict(scenario.assessment.derived)
+        return [derived.get(limit.quantity) for limit in scenario.assessment.limits]
+
+    return digest(one) == digest(other) and limited(one) == limited(other) and one.has_priors == other.has_priors
+
+
+def same_likelihood_as_written(one: Scenario, other: Scenario) -> bool:
+    """Whatever their priors, bounds and limits."""
+
+    def likelihood(scenario: Scenario) -> list[Any]:
+        sections = {key: section for key, section in outline(scenario).items() if key not in ("derived", "limits")}
+        return [sections | {"parameters": sections["parameters"]["fixed"]}, set(scenario.free), _functions(scenario)]
+
+    return likelihood(one) == likelihood(other)
 
 
 def of_another_model(provenance: Mapping[str, Any], expected: str | None, versions: Mapping[str, str]) -> bool:
