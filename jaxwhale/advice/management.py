@@ -108,9 +108,8 @@ class Management:
         if rule.most_by_area is not None:
             steps["each area's need"] = now = jnp.minimum(now, rule.most_by_area)
         if rule.phase_out_after is not None:
-            steps["phase-out"] = now = now * jnp.clip(
-                1 - (self.overdue(rule, histories) + later) / PHASE_OUT_YEARS, 0, 1
-            )
+            overdue = self.overdue(rule, histories) + later
+            steps["phase-out"] = now = now * jnp.clip(1 - overdue / PHASE_OUT_YEARS, 0, 1)
         if rule.sex_ratio:
             recent = small.years >= small.year[:, None] - _SEX_RATIO_YEARS
             females, caught = (recent * small.female_catches).sum(1), (recent * small.catches).sum(1)

@@ -220,7 +220,7 @@ def _cut_already(name: str, found: Workings, areas: tuple[str, ...]) -> Iterator
 def _other_notes(model: Model, year: int) -> Iterator[str]:
     ruling = ruling_of(model)
     if ruling.management.cycle > 1 and (names := [name for name, rule in ruling.rules.items() if rule.sex_ratio]):
-        yield f"After {year}, the limit of {' and '.join(names)} also changes with the sex ratio of the catches to come."
+        yield f"After {year}, the limit of {' and '.join(names)} also changes with the sex ratio of later catches."
     if (sums := ruling.management.newest) is not None and (sums.ends < year).any():
         yield "For a rule that uses the latest estimate, that is the sum of each part's last survey within the period."
 

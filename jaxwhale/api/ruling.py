@@ -14,7 +14,7 @@ from jaxwhale.advice.limits import at_extreme_sizes, past_catches
 from jaxwhale.advice.management import Management
 from jaxwhale.advice.rules import OwnRule, Rule
 from jaxwhale.api.model import Model, scenario_of
-from jaxwhale.errors import InputError
+from jaxwhale.errors import InputError, is_out_of_memory
 from jaxwhale.inference.maximum_likelihood import scattered_starts
 from jaxwhale.io.study.assemble import assemble
 from jaxwhale.io.study.recipe import captured
@@ -176,7 +176,7 @@ def blaming(model: Model, rules: Mapping[str, Rule]) -> Iterator[None]:
         raise InputError(f"{source}, {error.place or 'trial'}: {error}") from None
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         own = [name for name, rule in rules.items() if isinstance(rule, OwnRule) and callable(rule.limit)]
-        if not own or isinstance(error, InputError):
+        if not own or isinstance(error, InputError) or is_out_of_memory(error):
             raise
         raise InputError(
             f"{source}, rules.{' or '.join(own)}: JAX cannot trace this ({type(error).__name__}: "

@@ -60,7 +60,7 @@ def excluded_catches(
     return ExcludedCatches(
         earlier=told[..., earliest:MAX_YEARS].copy(),
         later=told[..., MAX_YEARS : latest + 1].copy(),
-        unclear=(*unclear,),
+        unclear=tuple(unclear),,
     )
 
 
@@ -86,7 +86,7 @@ def _record(
             whole = _in_all_years(name, section, context, years, values)
     except InputError as error:
         cause = (
-            f"a rule needs the rows that are left out of the model too, and they cannot be used: {error.problems[0]}"
+            f"a rule needs the rows that the model leaves out, and they cannot be used: {error.problems[0]}"
         )
         advice = 'If the catches that the model takes are the whole history, set management.catch_history = "model".'
         unclear.append((int(years[0]), context.reading.message(place, f"{cause} {advice}")))

@@ -214,7 +214,7 @@ class Uncertainty:
 def survey_errors(variance: np.ndarray, stated_cvs: np.ndarray | None) -> np.ndarray:
     """[2, row]: each estimate's CV, and the standard error of its logarithm as the Catch Limit Algorithm takes it.
 
-    A row without a stated CV has its error on the log scale, in `variance`. The IWC's programs take a CV for that error.
+    A row without a stated CV has its error on the log scale, in `variance`. The IWC takes a CV for that error.
     """
     stated = np.full(len(variance), np.nan) if stated_cvs is None else stated_cvs
     return np.where(np.isnan(stated), np.sqrt([np.expm1(variance), variance]), stated)
