@@ -60,7 +60,7 @@ def excluded_catches(
     return ExcludedCatches(
         earlier=told[..., earliest:MAX_YEARS].copy(),
         later=told[..., MAX_YEARS : latest + 1].copy(),
-        unclear=tuple(unclear),,
+        unclear=tuple(unclear),
     )
 
 
