@@ -1,6 +1,5 @@
 """Comparison of models by evidence, by information criteria and by leave-one-out prediction."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import compress, product
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxwhale._streams import warn_untrusted
 from jaxwhale.api import frames
 from jaxwhale.api.comparison_copies import Distinct, distinct_models
 from jaxwhale.api.comparison_entries import Entry, candidate_of, criteria, data_sets_of
@@ -28,7 +28,7 @@ from jaxwhale.api.model import Model, inputs_of, require_model, scenario_of
 from jaxwhale.api.project import Projection
 from jaxwhale.api.result import Result, announced, common, display_of
 from jaxwhale.api.sample import sample_quietly
-from jaxwhale.errors import AssessmentError, InputError, UntrustedWarning
+from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.inference.model_weights import Ranking, mixture, rank
 from jaxwhale.inference.sampling import usual_effort
 from jaxwhale.io.study.identity import digest, of_another_model
@@ -86,7 +86,7 @@ class Comparison(Result):
         table = total.dropna(axis="columns")
         problems = [*self.problems, *(f"{name}: {text}" for name, p in by_name.items() for text in p.problems)]
         if problems:
-            warnings.warn(f"The model-averaged table: {' '.join(problems)}", UntrustedWarning, stacklevel=2)
+            warn_untrusted(f"The model-averaged table: {' '.join(problems)}", stacklevel=2)
         return table.assign(trusted=False) if problems else table
 
     def _one_for_each_model(

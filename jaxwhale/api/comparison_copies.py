@@ -31,7 +31,7 @@ def distinct_models(entries: Mapping[str, Entry], seed: int) -> Distinct:
         name: _pooled([entries[other] for other in entries if as_written[other] == name])
         for name in dict.fromkeys(as_written.values())
     }
-    if sum(bool(e.trusted_posterior and scenario_of(e.model).has_priors) for e in models.values()) > 1:
+    if sum(entry.trusted_posterior is not None for entry in models.values()) > 1:
         models = {name: with_evidence(entry, seed) for name, entry in models.items()}
     by_evidence = favours_evidence([candidate_of(entry) for entry in models.values()])
     with_priors = _first_names(models, _same_posterior)

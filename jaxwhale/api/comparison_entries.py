@@ -38,7 +38,7 @@ class Entry(NamedTuple):
     @property
     def evidence(self) -> tuple[float, float]:
         """Its logarithm and error; NaN if there is none."""
-        if (posterior := self.trusted_posterior) is None or not scenario_of(self.model).has_priors:
+        if (posterior := self.trusted_posterior) is None:
             return np.nan, np.nan
         if posterior.method == "sir":
             return _evidence_in(posterior.statistics)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
 from jaxwhale.api.comparison_entries import Entry
@@ -34,7 +35,8 @@ def messages(entries: Mapping[str, Entry], table: pd.DataFrame, unmatched: list[
 
 
 def _without_evidence(entries: Mapping[str, Entry], unmatched: list[str]) -> Iterator[str]:
-    if without := [name for name, entry in entries.items() if not scenario_of(entry.model).has_priors]:
+    unknown = (name for name, entry in entries.items() if np.isnan(entry.evidence[0]))
+    if without := [name for name in unknown if not scenario_of(entries[name].model).has_priors]:
         which = "any model" if len(without) == len(entries) else ", ".join(without)
         yield (
             f"There is no evidence for {which}. For Bayes factors, a model needs estimated parameters, "

@@ -138,6 +138,8 @@ def _answer_alike(
 ) -> bool:
     """Whether both stocks take the same path under a further catch, in the years that both models have."""
     first, last = max(ours.first_year, theirs.first_year), min(ours.last_year, theirs.last_year)
+    if first > last:
+        return False
 
     def path(model: Assessment, theta: np.ndarray, whales: float) -> np.ndarray:
         years = np.arange(model.first_year, model.last_year + 1)

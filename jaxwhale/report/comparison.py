@@ -152,6 +152,8 @@ def _averaged_decisions(made: Comparison, projections: dict[str, Projection]) ->
     except InputError as error:
         return Block("text", f"{caption} {error}")
     words = SharedWords([projection.model for projection in projections.values()])
+    if differing := [name for name in frame.index if words.differ_on(name)]:
+        caption += f" Each model has its own definition of {', '.join(differing)}."
     return tables.decisions(caption, frame.drop(columns="trusted", errors="ignore"), words, "trusted" not in frame)
 
 

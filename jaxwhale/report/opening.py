@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxwhale.api.compare import Comparison, rows_of
 from jaxwhale.api.comparison_parts import by_aic, distinct, first_names
+from jaxwhale.api.limit import limit_in_words, phase_out_in_words
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.project import Projection
 from jaxwhale.api.result import Result, display_of
@@ -76,7 +77,9 @@ def opening_of(
     basis = [] if lead.status is None else [source_of(lead), *_other_scenarios(lead, outcomes, trusted)]
     if comparison is not None and lead.status is not None:
         basis += _weight(lead, comparison, trusted)
-    alerts = tuple(trial_alerts(outcomes, _first_with("limit", lead, outcomes)[0]))
+    advising = _first_with("limit", lead, outcomes)[0]
+    alerts = tuple(trial_alerts(outcomes, advising))
+    phase_out = phase_out_in_words(advising.limit) if advising and advising.limit else ()
     return Opening(
         scenario=f"Scenario {name}, one of {len(outcomes)}. {description}".strip() if len(outcomes) > 1 else "",
         trusted=trusted[name],
@@ -84,7 +87,7 @@ def opening_of(
         basis=" ".join(basis),
         picture=tuple(_picture(lead, trusted[name])),
         advice=tuple(_advice(lead, outcomes, trusted, alerts)),
-        alerts=alerts,
+        alerts=(*alerts, *phase_out),
     )
 
 
@@ -163,18 +166,17 @@ def _first_with(step: str, lead: Outcome, outcomes: list[Outcome]) -> tuple[Outc
 def _advice(
     lead: Outcome, outcomes: list[Outcome], trusted: dict[str, bool], alerts: tuple[str, ...]
 ) -> Iterator[Block]:
+    if alerts:
+        yield Block("alerts", "", alerts)
     outcome, whence = _first_with("projection", lead, outcomes)
     if outcome and outcome.projection:
         yield _decisions(outcome.projection, whence, trusted[outcome.model.scenario])
         yield from _cautions(notable(outcome.projection, outcome.posterior))
-    if alerts:
-        yield Block("alerts", "", alerts)
     outcome, whence = _first_with("limit", lead, outcomes)
     if outcome and outcome.limit:
-        unit = scenario_of(outcome.model).settings.unit
-        caption = f"Catch limits: {unit} a year, from {outcome.limit.year}.{whence} {UNOFFICIAL}"
+        caption = f"Catch limits: {limit_in_words(outcome.limit)}.{whence} {UNOFFICIAL}"
         yield table(caption, tables.limits(outcome.limit, crashes(outcomes)), outcome.limit.trusted)
-        yield from _cautions(notable(outcome.limit, outcome.main))
+        yield from _cautions([*phase_out_in_words(outcome.limit), *notable(outcome.limit, outcome.main)])
     if lead.status is None and lead.trial is not None:
         caption = f"What each rule would catch and risk, with Monte Carlo errors. {trial_in_words(lead.model)}"
         yield table(caption, tables.performance(lead.trial, main=True), lead.trial.trusted)

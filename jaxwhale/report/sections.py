@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from jaxwhale.api.limit import limit_in_words, phase_out_in_words
 from jaxwhale.api.model import scenario_of
 from jaxwhale.api.result import Result, display_of, plots_of
 from jaxwhale.api.trial import trial_in_words
@@ -52,7 +53,7 @@ def _fit(outcome: Outcome, published: pd.DataFrame, intervals: pd.DataFrame, in_
         yield Block("verdict", fit.problems[0])
         return
     yield table("Estimates, with delta-method standard errors.", tables.estimates(fit, published), fit.trusted)
-    caption = "Negative log-likelihood by observation, without its constants. Set no AIC here against another model's."
+    caption = "Negative log-likelihood by observation, without its constants. This AIC is not for comparing models."
     if fit.posterior_mode:
         caption = "Negative log-likelihood by observation, and the negative log density of the priors."
     yield table(caption, tables.likelihood(fit, published), fit.trusted)
@@ -128,7 +129,8 @@ def _limit(outcome: Outcome) -> Iterator[Block]:
     if (limit := outcome.limit) is None:
         return
     yield Block("heading", "Catch limits")
-    yield table(f"Each rule's limit a year, from {limit.year}.", tables.limits(limit), limit.trusted)
+    caption = " ".join((f"Each rule's limit: {limit_in_words(limit)}.", *phase_out_in_words(limit)))
+    yield table(caption, tables.limits(limit), limit.trusted)
     yield table("How each limit came about.", limit.steps, limit.trusted)
     yield table("The surveys that the rules were told.", limit.surveys)
     if "percentiles" in plots_of(limit):

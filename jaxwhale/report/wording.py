@@ -37,7 +37,10 @@ class Words:
         return self._cell(name, words)
 
     def objective(self, name: str) -> str:
-        return self._cell(name, self._of_objective(self._scenario.plan.objectives[name]))
+        return self._cell(name, self.definition(name))
+
+    def definition(self, objective: str) -> str:
+        return self._of_objective(self._scenario.plan.objectives[objective])
 
     def rule(self, name: str) -> str:
         return self._cell(name, _RULES.get(self._scenario.settings.rules[name].get("kind"), ""))
@@ -115,6 +118,9 @@ class SharedWords:
         return _agreed(
             name, {words.objective(name) for scenario, words in self._each if name in scenario.plan.objectives}
         )
+
+    def differ_on(self, objective: str) -> bool:
+        return len({words.definition(objective) for s, words in self._each if objective in s.plan.objectives}) > 1
 
 
 def _agreed(name: str, cells: set[str]) -> str:
