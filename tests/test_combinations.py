@@ -1,9 +1,10 @@
-"""The quick part of `python -m assurance combinations`."""
+"""The quick part of `python -m assurance combinations awkward`."""
 
 import pytest
 
 import jaxwhale as jw
-from assurance import equivalences, features
+from assurance import awkward, equivalences, features
+from assurance.awkward_checks import AWKWARD_CHECKS, examine_awkward
 from assurance.equivalences import CHECKS, QUICK, examine
 from assurance.studies import Study
 
@@ -19,6 +20,22 @@ STUDIES = {
         "backwards": "yes",
     },
     "noisy": {"observation": "correlated", "process error": "yes", "weight": "0.5", "limits": "yes"},
+}
+AWKWARD = {
+    "sanctuary": {
+        "areas": "sanctuary",
+        "sexes": "male-biased catch",
+        "whaling": "two centuries ago",
+        "survey q": "1.5",
+    },
+    "threshold": {
+        "growth": "Allee effect",
+        "areas": "each with its own catch",
+        "start": "depleted",
+        "state": "share of K",
+        "quota": "crashing",
+        "other deaths": "yes",
+    },
 }
 THROUGH_EVERY_VERB = {"closed forms": "q and sigma", "weight": "0.5", "years": "range", "fixing": "r"}
 
@@ -55,3 +72,17 @@ def test_every_verb_on_one_study():
 def test_a_planted_fault_is_found(monkeypatch):
     monkeypatch.setattr(equivalences, "MULTIPLIER", 1.0)  # as if projections dropped it
     assert {finding.outcome for finding in doubtful({"multiplier": "number"}, ("projecting",))} == {"FAILS"}
+
+
+def test_the_awkward_stocks_cover_every_pair_of_traits():
+    covered = set().union(*map(features.pairs_of, awkward.awkward_choices(0)))
+    assert covered == features.all_pairs(awkward.TRAITS) - awkward.EXCLUDED
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", AWKWARD)
+def test_an_awkward_stock_agrees_with_brute_force(name):
+    plain = {trait: levels[0] for trait, levels in awkward.TRAITS.items()}
+    findings = examine_awkward(awkward.AwkwardStock(plain | AWKWARD[name], 1))
+    assert len(findings) >= len(AWKWARD_CHECKS)
+    assert [finding for finding in findings if finding.outcome != "holds"] == []

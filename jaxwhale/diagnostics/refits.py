@@ -12,7 +12,7 @@ from jaxwhale.inference.maximum_likelihood import Estimate, estimate_at
 from jaxwhale.inference.simulation import replicate_of
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.batches import together
-from jaxwhale.numerics.workers import progress
+from jaxwhale.numerics.progress import progress
 from jaxwhale.observations.base import LEAST_FOR_SIGMA
 
 _JITTER = 0.5  # standard deviation in the optimiser's coordinates, roughly that of the log

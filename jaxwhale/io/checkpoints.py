@@ -27,9 +27,7 @@ class Checkpoints:
             name = of_job(job)
         except IndescribableError as error:
             name = secrets.token_hex(_NAME_LETTERS)  # better to repeat the work than to resume another job's
-            log_message(
-                _log, f"Warning: this job cannot resume, since a new process could not recognise its {error}."
-            )
+            log_message(_log, f"Warning: this job cannot resume, since a new process could not recognise its {error}.")
         self.folder = folder / name[:_NAME_LETTERS]
 
     def load(self, label: float, numbers: range) -> Any:

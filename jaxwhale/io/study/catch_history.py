@@ -85,9 +85,7 @@ def _record(
         if series is None or _is_cut(section):
             whole = _in_all_years(name, section, context, years, values)
     except InputError as error:
-        cause = (
-            f"a rule needs the rows that the model leaves out, and they cannot be used: {error.problems[0]}"
-        )
+        cause = f"a rule needs the rows that the model leaves out, and they cannot be used: {error.problems[0]}"
         advice = 'If the catches that the model takes are the whole history, set management.catch_history = "model".'
         unclear.append((int(years[0]), context.reading.message(place, f"{cause} {advice}")))
     taken[inside] = whole[inside] if series is None else series.nominal
