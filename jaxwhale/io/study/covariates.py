@@ -1,24 +1,18 @@
 """The [covariates.NAME] sections."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import PlainValidator
 
 from jaxwhale.errors import InputError
-from jaxwhale.io.study.sources import Context, TableSection, positions, refuse_rows
+from jaxwhale.io.study.age_groups import age_groups
+from jaxwhale.io.study.sources import Context, TableSection, positions, rows_of
 from jaxwhale.io.tables import Column, Table
-from jaxwhale.limits import MAX_AGE, MAX_YEARS
+from jaxwhale.io.tables.ages import AGE
+from jaxwhale.limits import MAX_YEARS
 from jaxwhale.numerics.scope import Field
-
-_SPELLINGS = ("{}", "{}.0", "{}+", "age{}", "age {}", "age_{}", "age{}+", "age {}+", "age_{}+")
-AGE = Column(
-    "age",
-    "label",
-    required=False,
-    choices={spelling.format(age): str(age) for spelling in _SPELLINGS for age in range(MAX_AGE + 1)},
-    advice="An age is a whole number of years.",
-)
 
 
 def _number_or(*words: str) -> PlainValidator:
@@ -28,18 +22,6 @@ def _number_or(*words: str) -> PlainValidator:
         return value
 
     return PlainValidator(check)
-
-
-def ages_of(table: Table, ages: range | None) -> np.ndarray:
-    if ages is None:
-        raise InputError(
-            f"{table.name} is by age, and the model has no ages to match. Set `plus_group` in age-structured "
-            "dynamics, or `ages` in dynamics of kind 'equations'; and name something by age, such as `whales`."
-        )
-    stated = table["age"].astype(int)
-    cause = f"age {{}} is outside the model's ages, {ages[0]} to {ages[-1]}."
-    refuse_rows(table, (stated < ages[0]) | (stated > ages[-1]), cause, stated)
-    return stated
 
 
 class CovariateSection(TableSection):
@@ -62,6 +44,8 @@ class CovariateSection(TableSection):
             raise InputError(f"{table.name} has no year, area or age column. Add one, or name its header in `columns`.")
         if np.isnan(table["value"]).all():
             raise InputError(f"{table.name}: every 'value' is empty.")
+        if "age" in table:
+            table = _by_single_age(table, ages, context)
         span = (*context.years, *table.columns.get("year", ()))
         years = range(min(span) - 1, max(span) + 2)  # the ends stand for all earlier and all later years
         if len(years) > 3 * MAX_YEARS:
@@ -69,7 +53,7 @@ class CovariateSection(TableSection):
         places = {
             "year": lambda: (table["year"] - years[0], len(years)),
             "area": lambda: (positions(table["area"], areas), len(areas)),
-            "age": lambda: (ages_of(table, ages) - (ages or (0,))[0], len(ages or ())),
+            "age": lambda: (table["age"] - (ages or (0,))[0], len(ages or ())),
         }
         cells, shape = zip(*(places[axis]() for axis in axes), strict=True)
         given = np.full(shape, np.nan)
@@ -112,6 +96,16 @@ class CovariateSection(TableSection):
         if self.reference != "mean":
             return np.full(given.shape[1:], float(self.reference))
         return np.nan_to_num(np.mean(filled, 0, where=_stated_years(given)))
+
+
+def _by_single_age(table: Table, ages: range | None, context: Context) -> Table:
+    """The value of a group of ages holds at each age in it."""
+    groups = age_groups(table, ages)
+    if wide := ", ".join(dict.fromkeys(groups.labels[groups.wide])):
+        context.understood.append(f"{table.name}: the value for ages {wide} holds at each age of the group")
+    table = rows_of(table, np.repeat(np.arange(len(table)), groups.last - groups.first + 1))
+    single = np.concatenate([np.arange(first, last + 1) for first, last in zip(groups.first, groups.last, strict=True)])
+    return replace(table, columns=table.columns | {"age": single})
 
 
 def _stated_years(given: np.ndarray) -> np.ndarray:

@@ -11,11 +11,13 @@ from pydantic import Field, model_validator
 
 from jaxwhale.errors import InputError
 from jaxwhale.io.study import fields
+from jaxwhale.io.study.cvs import names_a_cv
 from jaxwhale.io.study.fields import for_each
 from jaxwhale.io.study.sources import Context, TableSection, positions, refuse_rows, year_ranges
 from jaxwhale.io.study.uncertainty import ERROR_COLUMNS, ErrorsTable, Uncertainty, survey_errors, with_errors
 from jaxwhale.io.study.year_links import YearLinkKeys, read_covariance
 from jaxwhale.io.tables import Column, Table, TableOptions
+from jaxwhale.io.tables.header import says_percent
 from jaxwhale.observations.abundance import Abundance, correlation_by_year
 from jaxwhale.observations.base import Observation
 from jaxwhale.observations.custom import Custom
@@ -267,7 +269,10 @@ class CustomSection(ObservationSection):
     def build(self, name: str, context: Context) -> Observation:
         place = f"observations.{name}"
         columns = [YEAR, SERIES, context.area_column(), Column("value", "number", allow_missing=True)]
-        columns += [Column(covariate, "number") for covariate in self.covariates]
+        for covariate in self.covariates:
+            # Under a header that says percent, the user's function is the one to convert it.
+            is_cv = names_a_cv(covariate) and not says_percent(f"{covariate} {self.columns.get(covariate, '')}")
+            columns.append(Column(covariate, "cv" if is_cv else "number"))
         table = context.without_missing(context.read(self, columns, ("series", "area", "year")), "value")
         areas = context.row_areas(table, self.area, place)
         labels = (

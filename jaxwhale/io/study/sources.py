@@ -16,6 +16,7 @@ from jaxwhale.io.study.vocabulary import Vocabulary
 from jaxwhale.io.tables import Column, Table, TableOptions, frame_to_csv, read_bytes, read_table, stored_name
 from jaxwhale.io.tables.report import listing, quote
 from jaxwhale.io.tables.vocabulary import names_a_total
+from jaxwhale.numerics.expressions import Node
 
 SEX_LABELS = {spelling: sex for sex in SEXES for spelling in (sex, sex[0], f"{sex}s")}
 AREA_ADVICE = "If the rows all lie in one area of the model under another name, set `area` in the section."
@@ -71,6 +72,26 @@ class Context:
     catches_complete: bool = True
     indices_by_cv_alone: bool = False  # as in the recipe
     catch_records: list[Any] = field(default_factory=list)  # for the rules: each table's catches, with those left out
+    # The place, the expression and the rows' data of each setting of a measurement that serves as a CV.
+    cv_settings: list[tuple[str, Node, dict[str, Any]]] = field(default_factory=list)
+
+    @property
+    def strict(self) -> bool:
+        """False for the model of a saved result, which must open even if its tables would now be doubted."""
+        return self.files.folder is not None
+
+    def doubt(self, message: str) -> None:
+        """Refuse input that has two readings."""
+        if self.strict:
+            raise InputError(message)
+        self.warnings.append(message)
+
+    def written_out(self, tree: Node) -> Node:
+        """With each formula in place of its name."""
+        formulas = self.vocabulary.formulas
+        if tree.kind == "name" and tree.value in formulas:
+            return self.written_out(formulas[tree.value].tree)
+        return tree._replace(arguments=tuple(map(self.written_out, tree.arguments)))
 
     @property
     def members(self) -> dict[str, tuple[str, ...]]:
@@ -157,7 +178,17 @@ class Context:
         name = str(section.table)
         if getattr(section, "area", None) is not None:
             columns = [replace(column, other_labels=True) if column.name == "area" else column for column in columns]
-        table = read_table(self.files.get(name), name, section, columns, key=key, value=value, repeats=repeats)
+        table = read_table(
+            self.files.get(name),
+            name,
+            section,
+            columns,
+            key=key,
+            value=value,
+            repeats=repeats,
+            years=section.years,
+            strict=self.strict,
+        )
         year_columns = [column.name for column in columns if column.kind == "year" and column.name in table]
         if section.years is not None and year_columns:
             first, last = section.years

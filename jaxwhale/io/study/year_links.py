@@ -37,7 +37,7 @@ class YearLinkKeys(Section):
 
 def read_covariance(options: TableOptions, labels: tuple[str, ...], kind: str, context: Context) -> np.ndarray:
     name = str(options.table)
-    names, matrix = read_matrix(context.files.get(name), name, options)
+    names, matrix = read_matrix(context.files.get(name), name, options, strict=context.strict)
     keys = list(map(label_key, names))
     for label in labels:
         if label_key(label) not in keys:

@@ -1,10 +1,11 @@
 """One cell to one value."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from jaxwhale.errors import suggestion
+from jaxwhale.io.tables.codes import if_missing
 from jaxwhale.io.tables.grid import Unusable
 from jaxwhale.io.tables.labels import Labels
 from jaxwhale.io.tables.notation import Notation, looks_numeric, plain
@@ -12,10 +13,12 @@ from jaxwhale.io.tables.report import Report, quote
 from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.spelling import fold_label, is_missing, is_total
 from jaxwhale.io.tables.years import is_span, parse_season, parse_year
+from jaxwhale.numerics.missing_codes import is_code, same_code
 
 # Above this, a bare CV is more likely a percentage than a fraction.
 LARGEST_PLAIN_CV = 3.0
 
+_NO_YEAR = 9999
 _NOT_DATA = "Only if the row is not data, leave it out with `skip_rows`."
 
 Value = int | float | str
@@ -39,6 +42,8 @@ class CellReader:
     season_year: str | None = None
     among_fractions: bool = False
     """Other cells of this column of CVs are below 1, so that no one unit suits all."""
+    missing_values: Mapping[str, Collection[float | str]] = field(default_factory=dict)
+    """By header: what the user declares to mark a missing value."""
     labels: Labels = field(init=False)
 
     def __post_init__(self) -> None:
@@ -48,9 +53,14 @@ class CellReader:
 
     def read(self, cell: str, row: int, header: str) -> Value | None:
         """The value, or None once the problem is reported."""
-        if (value := self._seen.get((type(cell), cell))) is not None:
+        declared = self.is_gap(cell, header)
+        if (value := None if declared else self._seen.get((type(cell), cell))) is not None:
             return value
         try:
+            if declared and self.column.allow_missing:
+                return math.nan
+            if declared:
+                raise self._missing(cell)
             if isinstance(cell, Unusable):
                 raise BadCell(f"{quote(cell)} {cell.reason}")
             parse = {"year": self._year, "label": self._label}.get(self.column.kind, self._number)
@@ -58,6 +68,29 @@ class CellReader:
         except BadCell as problem:
             self.report.add(str(problem), row, header)
         return value
+
+    def is_gap(self, cell: str, header: str) -> bool:
+        """Whether `missing_values` lists the cell."""
+        if not (declared := self.missing_values.get(header)):
+            return False
+        readings = self.notation.readings(cell)
+        codes = (code for code in declared if not isinstance(code, str) and len(readings) == 1)
+        return cell in declared or any(same_code(readings[0], code) for code in codes)
+
+    def has_codes(self) -> bool:
+        """Whether any number that was read could be a code for a missing value."""
+        typed = (self.notation.readings(kind(cell)) for kind, cell in self._seen)
+        return any(is_code(number) for numbers in typed for number in numbers)
+
+    def has_number(self, cell: str, header: str) -> bool:
+        """Whether `read` has given a number for the cell."""
+        value = self._seen.get((type(cell), cell))
+        return isinstance(value, float) and not math.isnan(value) and not self.is_gap(cell, header)
+
+    def _or_code(self, cell: str) -> str:
+        """A further remedy, if a number that cannot be right may be a code."""
+        [typed] = self.notation.readings(cell)
+        return f" {if_missing(typed, self.column)}" if is_code(typed) else ""
 
     def _missing(self, cell: str) -> BadCell:
         cause = f"{quote(cell)} marks a missing value" if cell else "the cell is empty"
@@ -79,6 +112,8 @@ class CellReader:
                     "year that it refers to, and share a catch or a count among the years."
                 )
             raise BadCell(f"{quote(cell)} is not a year. Type one whole year, such as 1988.")
+        if year == _NO_YEAR and self.report.strict:
+            raise self._missing(cell)
         if self.column.years is not None:
             first, last = self.column.years
             if not first <= year <= last:
@@ -105,14 +140,21 @@ class CellReader:
         known = list(self.labels.spellings())
         sums = " Join different labels with '+'." if self.column.sums and "+" in cell else ""
         hint = f" {self.column.advice}".rstrip() + self.report.hint_for(cell, *known)
-        raise BadCell(f"{quote(cell)} is not a known {self.column.name}. {suggestion(cell[:100], known)}{sums}{hint}")
+        near = "" if self.column.other_spellings else f" {suggestion(cell[:100], known)}"
+        raise BadCell(f"{quote(cell)} is not a known {self.column.name}.{near}{sums}{hint}")
 
     def _number(self, cell: str) -> Value:
-        if is_missing(cell):
+        is_cv = self.column.kind == "cv"
+        # R hands over a column of nothing but NA as True, which no error can be.
+        if is_missing(cell) or (cell == "True" and (is_cv or self.column.is_error)):
             if self.column.allow_missing:
                 return math.nan
             raise self._missing(cell)
-        is_cv = self.column.kind == "cv"
+        if cell in ("True", "False"):
+            raise BadCell(
+                f"{quote(cell)} is not a number. Make the column numeric; in R use as.numeric(), since a logical NA "
+                "reaches Python as True."
+            )
         readings = self.notation.readings(cell, percent=is_cv and self.cv_unit == "percent")
         if len(readings) > 1:
             raise BadCell(
@@ -132,10 +174,11 @@ class CellReader:
         if not is_cv and plain(cell).endswith("%"):
             raise BadCell(f"{quote(cell)} is a percentage, which only a CV may be. Type the amount itself.")
         if value <= 0 and self.column.sign == "positive":
-            raise BadCell(f"{quote(cell)} must be above zero. Correct it, or leave the row out with `skip_rows`.")
+            remedy = f"Correct it, or leave the row out with `skip_rows`.{self._or_code(cell)}"
+            raise BadCell(f"{quote(cell)} must be above zero. {remedy}")
         if value < 0 and (is_cv or self.column.sign == "non-negative"):
-            raise BadCell(f"{quote(cell)} cannot be negative. Correct it. {_NOT_DATA}")
-        if is_cv and self.cv_unit is None:
+            raise BadCell(f"{quote(cell)} cannot be negative. Correct it.{self._or_code(cell)} {_NOT_DATA}")
+        if is_cv and self.cv_unit is None and self.report.strict:
             self._check_unit(cell, value)
         return value + 0.0  # no negative zero
 
@@ -158,4 +201,4 @@ class CellReader:
                     f'Set `cv_unit = "percent"` if it means {value:g}%, or `cv_unit = "fraction"` if {value * 100:g}%.'
                 )
             se = " If the column holds standard errors, name it as `se` in `columns`." * self.column.is_error
-            raise BadCell(f"a CV of {quote(cell)} is ambiguous. {remedy}{se}")
+            raise BadCell(f"a CV of {quote(cell)} is ambiguous.{self._or_code(cell)} {remedy}{se}")

@@ -13,7 +13,7 @@ from jaxwhale.io.tables.notation import plain
 from jaxwhale.io.tables.options import Scalar, TableOptions, listed
 from jaxwhale.io.tables.report import Report, count, listing, quote
 from jaxwhale.io.tables.schema import Column
-from jaxwhale.io.tables.spelling import fold_header, fold_label
+from jaxwhale.io.tables.spelling import fold_header, fold_label, is_integer_na, is_missing
 from jaxwhale.io.tables.years import parse_year
 
 _SIMPLE_NUMBER = re.compile(r"[-+]?[0-9]+([.,][0-9]+)?")
@@ -48,7 +48,8 @@ def apply_where(layout: Layout, columns: Sequence[Column], options: TableOptions
         accepted = _accepted(name, listed(values), [row.at(position) for row in body], column, options, report)
         if column is not None and not column.allow_missing:
             # A blank may mean 'as above', so its row stays to be reported.
-            accepted.add("")
+            unknown = is_missing if column.kind == "year" else is_integer_na
+            accepted |= {"", *filter(unknown, (row.at(position) for row in body))}
         for row in layout.body:
             if isinstance(cell := row.at(position), Unusable):
                 report.add(f"{quote(cell)} {cell.reason}", row.number, layout.header.cells[position])

@@ -19,6 +19,8 @@ from jaxwhale.io.tables.totals import check_parts, mismatch
 from jaxwhale.io.tables.vocabulary import error_in, names_a_scale, names_an_error, words
 from jaxwhale.io.tables.wide import Spread, find_spreads, free_spread
 
+_ROW_NAMES = ("X", "...1")  # R's headers for the row numbers that write.csv puts first
+
 
 @dataclass
 class Layout:
@@ -71,6 +73,8 @@ def find_layout(
     layout = Layout(grid.rows[:index], header, grid.rows[index + 1 :])
     skipped = skipped_columns(header, options, report)
     layout.set_aside = skipped.union(*(positions_of(name, header) for name in options.where))
+    if header.cells[0] in _ROW_NAMES and len(layout.body) > 2 and numbers_rows(layout.body, 0):
+        layout.set_aside.add(0)
     errors = wanted_errors(columns, options.columns)
     # Errors are found once the values are. Only a CV can serve all the columns of a wide table.
     late = {c.name for c in columns if c.is_error and (c.kind != "cv" or c.name not in errors)}
@@ -200,6 +204,7 @@ def _refuse_strays(grid: Grid, layout: Layout, columns: Sequence[Column]) -> Non
     """In a wide table, any column of numbers may be data under a mistyped header."""
     header, names = layout.header, layout.spread_names()
     known = [label for column in columns if column.name in names for label in (column.choices or {}).values()]
+    advice = next((column.advice for column in columns if column.name in names and column.other_spellings), "")
     used, adds_up = layout.used() | layout.set_aside, any(column.additive for column in columns)
     for i in layout.holding_numbers(i for i in range(max(header.filled()) + 1) if i not in used):
         cell = header.cells[i]
@@ -215,7 +220,7 @@ def _refuse_strays(grid: Grid, layout: Layout, columns: Sequence[Column]) -> Non
                 "If only one column holds the values, name it in `columns`."
             )
         else:
-            near = f"{suggestion(cell, dict.fromkeys(known))} " if known and cell else ""
+            near = f"{advice or suggestion(cell, dict.fromkeys(known))} " if known and cell else ""
             real = (
                 "correct the header"
                 if known or names == ["year"]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.tables.cells import CellReader
+from jaxwhale.io.tables.codes import Typed, screen_codes
 from jaxwhale.io.tables.grid import Grid, Row
 from jaxwhale.io.tables.header import skipped_columns
 from jaxwhale.io.tables.limits import MAX_HEADER_ROW
@@ -16,7 +17,7 @@ from jaxwhale.io.tables.report import quote
 from jaxwhale.io.tables.rows import aligned_rows, check_titles
 from jaxwhale.io.tables.schema import Column
 from jaxwhale.io.tables.sources import open_table
-from jaxwhale.io.tables.spelling import fold_label, is_total
+from jaxwhale.io.tables.spelling import as_r_name, fold_label, is_total
 
 _YEAR = re.compile(r"^[Xx]?(\d{4})(?:[.,]0+)?$")  # R writes X1999 in a header, and pandas may write 1999.0
 
@@ -25,11 +26,22 @@ def _fold(label: str) -> str:
     return _YEAR.sub(r"\1", fold_label(label))
 
 
-def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions) -> tuple[tuple[str, ...], np.ndarray]:
-    """The labels in the header's order, and the matrix with its rows in that order too."""
+def _with_own_names(grid: Grid) -> Grid:
+    """R mangles the labels in the header, and leaves those of the rows as they were."""
+    own = {row.cells[row.filled()[0]] for row in grid.rows[1:]}
+    names = {as_r_name(label): label for label in own if not looks_numeric(label)}
+    if len(names) == sum(not looks_numeric(label) for label in own):
+        grid.rows[0].cells[1:] = [cell if cell in own else names.get(cell, cell) for cell in grid.rows[0].cells[1:]]
+    return grid
+
+
+def read_matrix(
+    content: bytes | pd.DataFrame, name: str, options: TableOptions, *, strict: bool = True
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The labels in the header's order, and the matrix with its rows in that order too. `strict` is `read_table`'s."""
     if options.columns or options.where:
         raise InputError(f"{name}: `columns` and `where` do not apply to a matrix. Remove them.")
-    grid, (index, side) = open_table(content, name, options, (), _find_corner)
+    grid, (index, side) = open_table(content, name, options, (), lambda grid: _find_corner(_with_own_names(grid)))
     report, header = grid.report, grid.rows[index]
     positions: dict[str, int] = {}
     for i in sorted(set(header.filled()) - skipped_columns(header, options, report)):
@@ -61,10 +73,19 @@ def read_matrix(content: bytes | pd.DataFrame, name: str, options: TableOptions)
 
     cells = ((row.number, row.at(i)) for row in rows.values() for i in positions.values())
     reader = CellReader(Column("value", "number"), choose_notation(grid, options, cells, ()), report)
+    reader.missing_values = {cell: options.declared("missing_values", cell) for cell in header.cells}
     values = {
         folded: [reader.read(row.at(i), row.number, header.cells[i]) for i in positions.values()]
         for folded, row in rows.items()
     }
+    report.check()
+    report.strict = strict
+    typed = [
+        Typed(number, row.number, header.cells[i])
+        for folded, row in rows.items()
+        for number, i in zip(np.array(values[folded], float).tolist(), positions.values(), strict=True)
+    ]
+    screen_codes(typed, reader.column, options, report)
     report.check()
     return labels, np.array([values[folded] for folded in positions], dtype=np.float64)
 

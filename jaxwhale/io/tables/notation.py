@@ -10,6 +10,7 @@ import numpy as np
 from jaxwhale.io.tables.grid import Grid, Row, Stored
 from jaxwhale.io.tables.options import TableOptions
 from jaxwhale.io.tables.report import quote
+from jaxwhale.io.tables.spelling import is_integer_na
 
 _PLAIN = str.maketrans(
     dict.fromkeys("−–‐‑‒－", "-")
@@ -27,7 +28,7 @@ def plain(text: str) -> str:
 
 
 def looks_numeric(text: str) -> bool:
-    return _NUMERIC.fullmatch(plain(text)) is not None
+    return _NUMERIC.fullmatch(plain(text)) is not None and not is_integer_na(text)
 
 
 @cache
@@ -42,7 +43,7 @@ def _pattern(decimal: str, separators: str) -> re.Pattern[str]:
 def _read(text: str, decimal: str, thousands: str | None, percent: bool = False) -> float | None:
     separators = ",. '" if thousands is None else thousands
     match = _pattern(decimal, separators.replace(decimal, "")).fullmatch(plain(text))
-    if match is None:
+    if match is None or is_integer_na(text):
         return None
     sign, whole, fraction, exponent, percent_sign = match.groups("")
     whole = whole if whole.isdigit() else re.sub("[^0-9]", "", whole)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from numbers import Real
 from os import PathLike
 from typing import Any, Literal, Self, TypeVar
 
@@ -12,6 +13,7 @@ from jaxwhale.io.tables.limits import MAX_ROWS
 from jaxwhale.io.tables.spelling import fold_header
 
 Scalar = str | int | float | bool
+Codes = float | str | list[float | str]
 Item = TypeVar("Item")
 
 _ROW_RANGE = re.compile(r"\s*([0-9]{1,9})\s*(?:([-–])\s*([0-9]{1,9})?\s*)?")
@@ -49,6 +51,15 @@ class TableOptions(BaseModel):
     where: dict[str, Scalar | list[Scalar]] = {}
     skip_rows: list[int | str] = []
     skip_columns: list[str] = []
+    missing_values: Codes | dict[str, Codes] = []
+    real_values: Codes | dict[str, Codes] = []
+
+    def declared(self, key: Literal["missing_values", "real_values"], *names: str) -> list[float | str]:
+        """What that key lists for the whole table, or for the column with any of these names."""
+        codes, folded = getattr(self, key), set(map(fold_header, names))
+        if not isinstance(codes, dict):
+            return listed(codes)
+        return [code for name, own in codes.items() if fold_header(name) in folded for code in listed(own)]
 
     def labels_for(self, names: Iterable[str]) -> list[str]:
         """What `where` lists under any of these names."""
@@ -69,6 +80,22 @@ class TableOptions(BaseModel):
             if isinstance(entry, str | list | tuple):
                 row_range(str(entry))
         return entries
+
+    @field_validator("missing_values", "real_values", mode="before")
+    @classmethod
+    def _numbers_or_text(cls, codes: Any) -> Any:
+        def one(code: Any) -> float | str:
+            if isinstance(code, bool) or not isinstance(code, Real | str):
+                raise ValueError(f"expected a list such as [-999], or one for each column, but found {code!r:.60}")
+            try:
+                return float(code)
+            except ValueError:
+                return str(code).strip()
+
+        def several(given: Any) -> list[float | str]:
+            return list(map(one, given if isinstance(given, list | tuple) else [given]))
+
+        return {name: several(own) for name, own in codes.items()} if isinstance(codes, dict) else several(codes)
 
     @field_validator("encoding")
     @classmethod

@@ -1,16 +1,18 @@
 """A file or DataFrame to a checked table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxwhale.errors import suggestion
 from jaxwhale.io.tables.cells import LARGEST_PLAIN_CV, CellReader, Value
+from jaxwhale.io.tables.codes import Typed, screen_codes
 from jaxwhale.io.tables.duplicates import refuse_duplicates
 from jaxwhale.io.tables.filters import apply_where
 from jaxwhale.io.tables.grid import Grid
-from jaxwhale.io.tables.header import expected_headers, says_percent
+from jaxwhale.io.tables.header import expected_headers, positions_of, says_percent
 from jaxwhale.io.tables.layout import Layout, find_layout
 from jaxwhale.io.tables.limits import check_size
 from jaxwhale.io.tables.notation import Notation, choose_notation
@@ -19,9 +21,9 @@ from jaxwhale.io.tables.report import Report, count, listing, quote
 from jaxwhale.io.tables.rows import aligned_rows, check_titles, data_rows
 from jaxwhale.io.tables.schema import Column, Table
 from jaxwhale.io.tables.sources import open_table
-from jaxwhale.io.tables.spelling import fold_label
+from jaxwhale.io.tables.spelling import fold_header, fold_label
 from jaxwhale.io.tables.vocabulary import error_in
-from jaxwhale.io.tables.years import parse_season
+from jaxwhale.io.tables.years import parse_season, parse_year
 
 _DTYPES = {"year": np.int64, "number": np.float64, "cv": np.float64, "label": object}
 
@@ -38,11 +40,14 @@ def read_table(
     key: Sequence[str],
     value: str | None = None,
     repeats: bool = False,
+    years: tuple[int, int] | None = None,
+    strict: bool = True,
 ) -> Table:
     """Read `columns`, or raise one InputError with every problem.
 
     `key` names the columns that identify a row, and `value` the one that a wide layout spreads over headers.
-    With `repeats`, rows may share their key.
+    With `repeats`, rows may share their key. Only rows within `years` are screened for missing-value codes.
+    Without `strict`, a cell that can be read but may mean something else gets a warning.
     """
     grid, layout = open_table(
         content,
@@ -52,6 +57,8 @@ def read_table(
         lambda grid: find_layout(grid, columns, options, key, value),
     )
     report = grid.report
+    report.strict = strict
+    _check_declared(layout, columns, options, report)
     if not layout.body:
         report.fail("there are no rows of data under the header. Add them.", layout.header.number)
     ignored = tuple(layout.header.cells[i] for i in layout.spare())
@@ -65,6 +72,8 @@ def read_table(
             reader = _cell_reader(layout, column, value, notation, options, Report(name) if lenient else report)
             cells = _read_column(layout, reader, value)
             values[column.name] = [math.nan if cell is None else cell for cell in cells] if lenient else cells
+            if column.kind in ("number", "cv") and not lenient and reader.has_codes():
+                screen_codes(list(_typed(layout, columns, reader, value, years)), column, options, report)
     rows = [row.number for row in layout.body for _ in layout.spread or [0]]
     keys = [name for name in key if name in values]
     advice = next((column.advice for column in columns if column.tells_apart), "")
@@ -97,6 +106,37 @@ def _positions(layout: Layout, column: Column, value: str | None) -> list[int]:
     if column.name in layout.paired:
         return [layout.paired[column.name][i] for i in layout.spread]
     return list(layout.spread) if column.name == value else []
+
+
+def _check_declared(layout: Layout, columns: Sequence[Column], options: TableOptions, report: Report) -> None:
+    ours = [column.name for column in columns]
+    for key, codes in (("missing_values", options.missing_values), ("real_values", options.real_values)):
+        for name in codes if isinstance(codes, dict) else ():
+            if fold_header(name) not in map(fold_header, ours) and not positions_of(name, layout.header):
+                hint = suggestion(name, filter(None, layout.header.cells))
+                report.add(f"`{key}` names {quote(name)}, which is no column. {hint}")
+
+
+def _typed(
+    layout: Layout, columns: Sequence[Column], reader: CellReader, value: str | None, years: tuple[int, int] | None
+) -> Iterator[Typed]:
+    """The numbers of the reader's column that were read, each with the labels of its series."""
+    column, headers = reader.column, layout.header.cells
+    labelling = [layout.fixed[c.name] for c in columns if c.kind == "label" and c.name in layout.fixed] + layout.apart
+    dating = [c.name for c in columns if c.kind == "year"]
+    positions = _positions(layout, column, value)
+    spread = list(layout.spread.values()) if column.name not in layout.fixed else []
+    for row in layout.body:
+        labels = tuple(fold_label(row.at(i)) for i in labelling)
+        for k, i in enumerate(positions):
+            if not reader.has_number(row.at(i), headers[i]):
+                continue
+            keys = spread[k] if spread else {}
+            dates = (row.at(layout.fixed[name]) if name in layout.fixed else keys.get(name, "") for name in dating)
+            if years and any((y := parse_year(d, reader.season_year)) and not years[0] <= y <= years[1] for d in dates):
+                continue
+            series = (labels, None if set(keys).intersection(dating) else i)
+            yield Typed(reader.notation.readings(row.at(i))[0], row.number, headers[i], series)
 
 
 def _select_rows(
@@ -133,6 +173,7 @@ def _cell_reader(
     positions = _positions(layout, column, value)
     headers = [layout.header.cells[i] for i in positions]
     reader = CellReader(column, notation, report, options.cv_unit, season_year=options.season_year)
+    reader.missing_values = {header: options.declared("missing_values", column.name, header) for header in headers}
     if column.kind == "year" and options.season_year:
         cells = [row.at(i) for row in layout.body for i in positions]
         cells += [keys[column.name] for keys in layout.spread.values() if column.name in keys]
@@ -143,7 +184,10 @@ def _cell_reader(
     elif column.kind == "label":
         reader.vouched = set(map(fold_label, _asked_for(layout, column, options)))
     elif column.kind == "cv":
-        cells = [row.at(i) for row in layout.body for i in positions if not row.at(i).endswith("%")]
+        filled = (
+            row.at(i) for row in layout.body for i in positions if not reader.is_gap(row.at(i), layout.header.cells[i])
+        )
+        cells = [cell for cell in filled if not cell.endswith("%")]
         bare = [x for cell in cells for x in notation.readings(cell)]
         reader.among_fractions = any(x < 1 for x in bare)
         if column.is_error:
@@ -151,7 +195,9 @@ def _cell_reader(
         if reader.cv_unit is None and all(map(says_percent, headers)):
             # Fractions under a header that says percent are as likely a slip as CVs below 1%.
             if bare and max(bare) <= 1:
-                report.add("the header says percent, but the CVs look like fractions. Set `cv_unit`.", None, headers[0])
+                report.doubt(
+                    "the header says percent, but the CVs look like fractions. Set `cv_unit`.", None, headers[0]
+                )
             reader.cv_unit = "percent"
         if reader.cv_unit == "percent":
             report.notes.append(f"'{column.name}' read as percentages")

@@ -31,15 +31,23 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     encoding_hint: str = ""
     """Added to a failed match when the encoding was a guess."""
+    strict: bool = True
+    """False for the tables of a saved result, which must open even if they would now be doubted."""
     _problems: list[tuple[int, str]] = field(default_factory=list)
     _total: int = 0
 
     def add(self, message: str, row: int | None = None, column: str | None = None) -> None:
-        place = self.name + (f", row {row}" if row else "") + (f", column {quote(column)}" if column else "")
-        self._problems.append((row or 0, f"{place}: {message}"))
+        self._problems.append((row or 0, f"{self._place(row, column)}: {message}"))
         self._total += 1
         if len(self._problems) > 50 * MAX_PROBLEMS:
             self._keep_first()
+
+    def doubt(self, message: str, row: int | None = None, column: str | None = None) -> None:
+        """A problem with a cell that can be read, but may mean something else."""
+        if self.strict:
+            self.add(message, row, column)
+        else:
+            self.warnings.append(f"{self._place(row, column)}: {message}")
 
     def hint_for(self, *texts: str) -> str:
         return "" if all(text.isascii() for text in texts) else self.encoding_hint
@@ -58,6 +66,9 @@ class Report:
         if more := self._total - len(problems):
             problems.append(f"{self.name}: and {more} more.")
         return InputError(*problems)
+
+    def _place(self, row: int | None, column: str | None) -> str:
+        return self.name + (f", row {row}" if row else "") + (f", column {quote(column)}" if column else "")
 
     def _keep_first(self) -> None:
         self._problems = sorted(self._problems, key=lambda problem: problem[0])[:MAX_PROBLEMS]

@@ -1,6 +1,6 @@
 """What a caller asks of a table, and what it gets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -19,6 +19,8 @@ class Column:
     sign: Literal["any", "non-negative", "positive"] = "any"
     choices: Mapping[str, str] | None = None
     """Accepted spelling -> canonical label. None accepts any label."""
+    other_spellings: Callable[[str], str | None] | None = None
+    """Gives the canonical label for a spelling that `choices` does not list, or None."""
     sums: bool = False
     """A label may be several choices joined by '+'."""
     years: tuple[int, int] | None = None

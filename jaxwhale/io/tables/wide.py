@@ -31,7 +31,13 @@ def find_spreads(headers: Mapping[int, str], absent: Sequence[Column], value: Co
         labels = {i: _labels(h, group) or _labels(_without(value, h, aliases), group) for i, h in headers.items()}
         readings.append(([each.column for each in group], {i: found for i, found in labels.items() if found}))
 
-    scored = [((len(spread), sum(c.required for c in columns)), spread) for columns, spread in readings if spread]
+    def rank(columns: Sequence[Column], spread: Spread) -> tuple[int, int, bool]:
+        # Areas or classes called A1 and A2 are not ages, though a1 and a2 may be.
+        loose = [each for each in known if each.column in columns and each.column.other_spellings]
+        listed = all(each.as_listed(headers[i]) for each in loose for i in spread)
+        return len(spread), sum(column.required for column in columns), listed
+
+    scored = [(rank(columns, spread), spread) for columns, spread in readings if spread]
     best = max((score for score, _ in scored), default=None)
     return [spread for score, spread in scored if score == best]
 
@@ -67,7 +73,7 @@ def _without(value: Column, header: str, aliases: bool = False) -> str:
 
 def _year(header: str, column: Column) -> str | None:
     # R puts an X before a header that starts with a digit.
-    text = header.removeprefix("X")
+    text = header.removeprefix("X").removeprefix("x")
     # It also writes a point for a season's slash.
     if text != header and parse_season(season := text.replace(".", "/")):
         return season
