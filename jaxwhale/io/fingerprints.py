@@ -52,10 +52,8 @@ def of_own_structure(structure: Any) -> object:
 
 def of_job(job: Any) -> str:
     """A digest of all that decides a job's numbers. It may hold a user's functions and NumPyro's distributions."""
-    leaves, structure = jax.tree.flatten(job)
     code = __version__, source_digest(), library_versions()
-    described = code, _OF_JOBS.structure(structure), [_OF_JOBS.value(_as_array(leaf)) for leaf in leaves]
-    return hashlib.sha256(repr(described).encode()).hexdigest()
+    return hashlib.sha256(repr((code, _of_tree(job))).encode()).hexdigest()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +86,16 @@ def _full_name(thing: Any) -> str:
     return f"{thing.__module__}.{thing.__qualname__}"
 
 
+def _of_tree(tree: Any) -> object:
+    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_distribution)
+    return _OF_JOBS.structure(structure), [_OF_JOBS.value(_as_array(leaf)) for leaf in leaves]
+
+
+def _is_distribution(value: Any) -> bool:
+    """NumPyro's are flattened in the order of a set, so their fields are described by name."""
+    return hasattr(value, "gather_pytree_data_fields")
+
+
 def _as_array(leaf: Any) -> Any:
     """A number means the same on the host and on a device."""
     return np.asarray(leaf) if isinstance(leaf, jax.Array | np.generic | int | float) else leaf
@@ -100,6 +108,9 @@ def _by_content(value: Any) -> object:
         array = np.asarray(value)
         content = _OF_JOBS.value(array.tolist()) if array.dtype.hasobject else hashlib.sha256(array.tobytes()).digest()
         return array.shape, array.dtype.str, content
+    if _is_distribution(value):
+        names = (*value.gather_pytree_data_fields(), *value.gather_pytree_aux_fields())
+        return _full_name(type(value)), _of_tree({name: vars(value).get(name) for name in names})
     if isinstance(value, dict):
         return "dict", sorted(repr(_OF_JOBS.value(entry)) for entry in value.items())
     if isinstance(value, jax.tree_util.PyTreeDef):
