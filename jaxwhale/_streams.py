@@ -74,8 +74,10 @@ def warn_untrusted(text: str, stacklevel: int) -> None:
 def log_message(logger: logging.Logger, text: str, error: BaseException | None = None) -> None:
     """Log a warning, or an `error` with its traceback. A handler raises if it cannot tell standard error of a fault."""
     level = logging.WARNING if error is None else logging.ERROR
+    encoding = Stream(sys.stderr).encoding
+    text = text.encode(encoding, "backslashreplace").decode(encoding)
     with suppress(AttributeError, ValueError):
-        logger.log(level, "%s", Stream(sys.stderr).encodable(text), exc_info=error, stacklevel=2)
+        logger.log(level, "%s", text, exc_info=error, stacklevel=2)
 
 
 def _ascii(text: str) -> str:

@@ -31,19 +31,54 @@ posterior$save("posterior.jaxwhale")
 """
 
 
-def has_reticulate():
-    return shutil.which("Rscript") and not subprocess.run(["Rscript", "-e", "library(reticulate)"]).returncode
+KNITTED = """
+```{r}
+library(reticulate)
+jw <- import("jaxwhale")
+bars <- import("jaxwhale.numerics.progress")
+py_set_attr(bars, "_DELAY", 0)  # so that they show, however fast the machine
+py_set_attr(bars, "_LOG_INTERVAL", 0)
+counts <- data.frame(year = c(2005, 2015), estimate = c(3000, 3300), cv = 0.2)
+model <- jw$build(
+  years = c(1990, 2020), dynamics = list(kind = "logistic", r = 0.04, K = "K", z = 1),
+  observations = list(surveys = list(kind = "survey", table = counts)),
+  parameters = list(K = list(prior = "log-uniform", bounds = c(500, 20000))), run = list(steps = c("fit", "sample"))
+)
+report <- jw$run(model, out = "out")
+posterior <- jw$sample(model)
+cat("trusted:", report$trusted, posterior$trusted)
+```
+"""
 
 
-def test_the_page_on_r_runs_and_gives_what_python_gives(tmp_path, environment):
-    if not has_reticulate():
-        pytest.skip("R with reticulate is not installed")
-    (tmp_path / "page.R").write_text("\n".join([*blocks(ROOT / "docs/r.md", "r"), FURTHER]), encoding="utf-8")
-    variables = environment | {"RETICULATE_PYTHON": sys.executable}
-    done = subprocess.run(["Rscript", "page.R"], cwd=tmp_path, env=variables, capture_output=True, encoding="utf-8")
+def run_r(folder, environment, packages, *arguments):
+    """With progress bars on, as users have them."""
+    loading = "; ".join(f"library({package})" for package in packages)
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", loading]).returncode:
+        pytest.skip(f"R with {' and '.join(packages)} is not installed")
+    variables = {name: value for name, value in environment.items() if name != "TQDM_DISABLE"}
+    # Python's streams are then R functions, as they are in R's windows on Windows, whatever reticulate's version.
+    variables |= {"RETICULATE_PYTHON": sys.executable, "RETICULATE_REMAP_OUTPUT_STREAMS": "1"}
+    options = {"cwd": folder, "env": variables, "timeout": 900}
+    done = subprocess.run(["Rscript", *arguments], capture_output=True, encoding="utf-8", errors="replace", **options)
     if "shared library" in done.stderr:
         pytest.skip("this Python was built without the shared library that reticulate needs")
     assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.slow
+def test_run_and_sample_finish_under_knitr_and_show_their_progress(tmp_path, environment):
+    (tmp_path / "page.Rmd").write_text(KNITTED, encoding="utf-8")
+    done = run_r(tmp_path, environment, ["reticulate", "knitr"], "-e", "knitr::knit('page.Rmd', quiet = TRUE)")
+    page = (tmp_path / "page.md").read_text(encoding="utf-8")
+    assert "## trusted: TRUE TRUE" in page
+    assert all(f"{label}: " in page + done.stderr for label in ("scenarios", "warming up", "sampling"))
+
+
+def test_the_page_on_r_runs_and_gives_what_python_gives(tmp_path, environment):
+    (tmp_path / "page.R").write_text("\n".join([*blocks(ROOT / "docs/r.md", "r"), FURTHER]), encoding="utf-8")
+    run_r(tmp_path, environment, ["reticulate"], "page.R")
     found, posterior = (
         json.loads((tmp_path / "found.json").read_text(encoding="utf-8")),
         jw.load_result(tmp_path / "posterior.jaxwhale"),
