@@ -74,6 +74,7 @@ def abundance_table(
         | _errors(estimate, "series", component, members[area])
         for component in scenario.assessment.dynamics.reported
         for area, numbers in by_area(scenario, draws.series[component]).items()
+        if members[area].sum() == 1 or scenario.assessment.dynamics.adds_up(component)
     ]
     return stacked(parts, [])
 

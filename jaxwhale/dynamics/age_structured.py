@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxwhale.dynamics.base import SEXES, Catch, Dynamics, Step
 from jaxwhale.dynamics.biology import Biology, Vitals
+from jaxwhale.dynamics.equilibrium import Balance, unfished_state
+from jaxwhale.dynamics.failures import Checked, Failure, first_failure
 from jaxwhale.dynamics.life_table import Ages, Component, LifeTable
 from jaxwhale.dynamics.movement import Link, move, movement_shares
 from jaxwhale.numerics.pytree import pytree, static
@@ -131,7 +133,13 @@ class AgeStructured(Dynamics):
         return rates.first
 
     def unfished(self, rates: Rates) -> State:
-        return rates.unfished
+        return self.equilibrium(rates).value if self._drifts else rates.unfished
+
+    def equilibrium(self, rates: Rates) -> Checked:
+        if not self._drifts:
+            return Checked(rates.unfished, first_failure())
+        every = jax.tree.map(lambda _: True, rates.unfished)
+        return unfished_state(Balance(self, rates, rates.unfished, every, every))
 
     def step(self, rates: Rates, state: State, catch: Catch) -> Step:
         survival = rates.vitals.life.survival
@@ -180,7 +188,7 @@ class AgeStructured(Dynamics):
     def perturb(self, state: State, factor: Array) -> State:
         return self._with_calves(state, lambda calves: calves * factor)
 
-    def reference_points(self, rates: Rates) -> dict[str, Array]:
+    def reference_points(self, rates: Rates, unfished: State) -> Checked:
         harvested, density = self.biology.msy_component, self.biology.density_component
 
         def of_area(vitals: Vitals) -> dict[str, Array]:
@@ -191,6 +199,9 @@ class AgeStructured(Dynamics):
                 "msyr": msyr,
                 "msyr_1plus": msyr * equilibrium.ratio(msyr, harvested, "1+"),
                 "msyl": msyl,
+                "msyr base": equilibrium.ratio(msyr, harvested, density) * msyl,
+                "msyr_1plus base": equilibrium.ratio(msyr, "1+", density) * msyl,
+                "msyl base": jnp.ones(()),
                 "r": vitals.resilience,
                 "z": vitals.z,
                 "unfished_birth_rate": vitals.birth_rate,
@@ -199,13 +210,22 @@ class AgeStructured(Dynamics):
 
         points = jax.vmap(of_area, -1)(jax.tree.map(jnp.asarray, rates.vitals))
         by_area = {name: jnp.broadcast_to(value, len(self.areas)) for name, value in points.items()}
-        return by_area | {"msy": points["msy"] * rates.unfished_density}
+        whales = {name: points[name] * rates.unfished_density for name in points if name == "msy" or " " in name}
+        alike: Any = True
+        if self.differs_by_area and (self.links or self.density_scope == "overall"):
+            alike = jnp.stack([jnp.ptp(points[name]) < 1e-9 for name in ("msy", "msyr", "msyl")]).all()
+        return Checked(by_area | whales, first_failure((alike, Failure.AREAS_DIFFER)))
 
     def margins(self, rates: Rates) -> dict[str, Array]:
         return rates.margins
 
     def carry_marks(self, rates: Rates, marks: Array) -> Array:
         return move(self.links, marks, rates.movement) * rates.vitals.life.survival[-1]
+
+    @property
+    def _drifts(self) -> bool:
+        """Movement balances K, which leaves the stock at rest only if the areas have one age structure."""
+        return self.differs_by_area and bool(self.links) and self.has_unfished_size
 
     def _harvest(self, rates: Rates, numbers: Array, catch: Catch, sex: int) -> tuple[Array, Array, Array]:
         """The share taken of each age, the largest such share, and the catch that was not there to take."""

@@ -1,17 +1,19 @@
 """What every kind of dynamics provides."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwhale.dynamics.failures import Checked, first_failure
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.scope import Scope
 
 SEXES = ("female", "male")
+AT_MSY = ("msy", "msyr", "msyr_1plus", "msyl")  # the reference points that rest on the peak of the yield
 
 
 class Catch(NamedTuple):
@@ -37,6 +39,8 @@ class Dynamics:
 
     They are computed once; or, if the dynamics are `varying`, for every year and for the reference conditions.
     """
+
+    written_by_user: ClassVar[bool] = False
 
     areas: tuple[str, ...] = static()
     varying: bool = static(default=False)
@@ -72,6 +76,19 @@ class Dynamics:
     def rate_names(self) -> tuple[str, ...]:
         """The series that are not whales, and so do not add up over areas."""
         return ()
+
+    @property
+    def share_names(self) -> tuple[str, ...]:
+        """Those of `whale_names` that are shares or ratios, and so do not add up over areas either."""
+        return ()
+
+    def adds_up(self, name: str) -> bool:
+        return name not in (*self.rate_names, *self.share_names)
+
+    @property
+    def total_apart(self) -> bool:
+        """No state is of whales, so only the total can show a crash."""
+        return False
 
     @property
     def aged_names(self) -> tuple[str, ...]:
@@ -149,8 +166,12 @@ class Dynamics:
         return self.initial(first)
 
     def unfished(self, rates: Any) -> Any:
-        """The state that depletion is measured against."""
+        """The state that depletion is measured against; NaN if the stock has no such equilibrium."""
         return self.initial(rates)
+
+    def equilibrium(self, rates: Any) -> Checked:
+        """The unfished state, with the reason if it has no value."""
+        return Checked(self.unfished(rates), first_failure())
 
     def step(self, rates: Any, state: Any, catch: Catch) -> Step:
         raise NotImplementedError
@@ -171,9 +192,16 @@ class Dynamics:
         """With `change` applied to the parts that are numbers of whales, and so are never negative."""
         return jax.tree.map(change, state)
 
-    def reference_points(self, rates: Any) -> dict[str, Array]:
-        """Equilibrium quantities, [area] each. `msy` adds up over areas; the others are rates or levels."""
-        return {}
+    def reference_points(self, rates: Any, unfished: Any) -> Checked:
+        """Equilibrium quantities by name, [area] each. A failure concerns those that are `AT_MSY`.
+
+        `msy` adds up over areas. The others of those are shares, and "NAME base" holds the whales that each is of.
+        """
+        return Checked({}, first_failure())
+
+    def joint_failure(self, points: dict[str, Array], areas: np.ndarray) -> Array:
+        """Why these areas, a mask, cannot all give their MSY at once, if they cannot."""
+        return first_failure()
 
     def margins(self, rates: Any) -> dict[str, Array]:
         """Named conditions on the parameters; each holds where it is not negative."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxwhale.dynamics.base import Catch, CatchName, Dynamics, Step, catch_names
-from jaxwhale.dynamics.equilibrium import Balance, maximum_yield, unfished_vector
+from jaxwhale.dynamics.crashes import in_whales
+from jaxwhale.dynamics.equilibrium import Balance, unfished_state
+from jaxwhale.dynamics.equilibrium_checks import stated_equilibrium
+from jaxwhale.dynamics.failures import Checked
+from jaxwhale.dynamics.harvest import Harvest, Removal, catch_shares
+from jaxwhale.dynamics.sustainable_yield import maximum_yield
 from jaxwhale.numerics.expressions import Expression
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.scope import Field, Language, Scope
@@ -43,12 +48,14 @@ class Piece(NamedTuple):
 class Rates(NamedTuple):
     pieces: dict[str, Array]
     initial: Numbers
-    unfished: Numbers  # empty unless it is stated
+    unfished: Numbers  # if it is stated; else the start without random effects, from which it is found
 
 
 @pytree
 class Equations(Dynamics):
     """A state of whales that falls below zero is a crash: it is floored, and the rest counts as uncaught."""
+
+    written_by_user: ClassVar[bool] = True
 
     states: tuple[State, ...] = static()
     components: tuple[tuple[str, Expression], ...] = static()
@@ -59,7 +66,11 @@ class Equations(Dynamics):
     series: tuple[str, ...] = static()  # the catches that the equations name
     taken: frozenset[tuple[CatchName, int]] = static()  # the catches, by area, that next year's states depend on
     starts_unfished: bool = static()
-    catch_shares: Catch  # [sex, 1]: how the past removals are split, which MSY assumes too
+    driving: frozenset[str] = static(default=frozenset())  # the states that the total depends on
+    settling: frozenset[str] = static(default=frozenset())  # those that have an unfished value
+    shares: tuple[str, ...] = static(default=())
+    removal: Removal = static(default="whole")
+    past_removals: Catch | None = None  # [sex, area], if there are sexes or named catches to split MSY between
 
     @property
     def sexed(self) -> bool:
@@ -72,6 +83,10 @@ class Equations(Dynamics):
     @property
     def rate_names(self) -> tuple[str, ...]:
         return tuple(state.name for state in self.states if not state.whales)
+
+    @property
+    def share_names(self) -> tuple[str, ...]:
+        return self.shares
 
     @property
     def aged_names(self) -> tuple[str, ...]:
@@ -101,46 +116,59 @@ class Equations(Dynamics):
     def knowing(self, past: Callable[[], Catch]) -> Dynamics:
         if not (self.by_sex or self.series):
             return self
-        whales = jax.tree.map(lambda catches: catches.sum((0, 2))[:, None], past())
-        caught = whales.total.sum() > 0
-        shares = jax.tree.map(lambda part: part / jnp.where(caught, whales.total.sum(), 1.0), whales)
-        evenly = 1 / len(shares.total)
-        return replace(self, catch_shares=shares._replace(total=jnp.where(caught, shares.total, evenly)))
+        return replace(self, past_removals=jax.tree.map(lambda catches: catches.sum(0), past()))
 
     def rates(self, values: Scope) -> Rates:
         pieces = {piece.name: _on_grid(piece.expression, piece.axes, values) for piece in self.pieces}
         initial = {state.name: _on_grid(state.initial, state.axes, values.first) for state in self.states}
-        stated = {s.name: _on_grid(s.unfished, s.axes, values.reference) for s in self.states if s.unfished}
-        return Rates(pieces, initial, stated)
+        unfished = {s.name: _on_grid(s.unfished, s.axes, values.reference) for s in self.states if s.unfished}
+        if not unfished and any(field.random for field in values.fields.values()):
+            unfished = {s.name: _on_grid(s.initial, s.axes, values.first.at(calm=True, notes={})) for s in self.states}
+        return Rates(pieces, initial, unfished or initial)
 
     def initial(self, rates: Rates) -> Numbers:
         return self._floored(rates.initial)
 
     def start(self, first: Rates, reference: Rates) -> Numbers:
-        return self.unfished(reference) if self.starts_unfished else self.initial(first)
+        if not self.starts_unfished:
+            return self.initial(first)
+        if self._unfished_is_stated:
+            return self._floored(reference.unfished)
+        settled = self.unfished(reference)
+        return {name: settled[name] if name in self.settling else own for name, own in self.initial(first).items()}
 
     def unfished(self, rates: Rates) -> Numbers:
-        if rates.unfished:
-            return self._floored(rates.unfished)
-        balance = self._balance(rates)
-        return balance.state(unfished_vector(balance))
+        return self.equilibrium(rates).value
+
+    def equilibrium(self, rates: Rates) -> Checked:
+        given = self._floored(rates.unfished)
+        if self._unfished_is_stated:
+            return stated_equilibrium(self, rates, given)
+        state, failure = unfished_state(self._balance(rates, given, self.settling))
+        restless = {name: np.nan * given[name] for name in state if name not in self.settling}
+        return Checked(state | restless, failure)
 
     def step(self, rates: Rates, state: Numbers, catch: Catch) -> Step:
         scope, following, uncaught = self._scope(rates, state, catch), {}, jnp.zeros(len(self.areas))
+        deficits = {}
         for one in self.states:
             numbers = _on_grid(one.next, one.axes, scope)
             if one.youngest is not None:
                 numbers = jnp.concatenate([_on_grid(one.youngest, ("area",), scope)[:, None], numbers], 1)
+            deficit = jnp.maximum(-numbers, 0) if one.whales else jnp.zeros_like(numbers)
             if one.whales:
-                uncaught += jnp.maximum(-numbers, 0).reshape(len(self.areas), -1).sum(1)
+                uncaught += deficit.reshape(len(self.areas), -1).sum(1)
             if one.youngest is not None:
-                numbers = jnp.concatenate([numbers[:, :-2], numbers[:, -2:].sum(1, keepdims=True)], 1)
-            following[one.name] = numbers
+                numbers, deficit = _with_plus_group(numbers), _with_plus_group(deficit)
+            following[one.name], deficits[one.name] = numbers, deficit
+        following = self._floored(following)
         if self.total_apart:
-            uncaught += jnp.maximum(-_on_grid(dict(self.components)["total"], ("area",), scope), 0)
+            uncaught += jnp.maximum(-self._named_total(rates, state), 0)
+        elif "total" in dict(self.components):
+            uncaught = in_whales(lambda state: self._named_total(rates, state), following, deficits, uncaught)
         flows = {name: _on_grid(expression, ("area",), scope) for name, expression in self.flows}
         others = {name: state[name].reshape(len(self.areas), -1).mean(1) for name in self.rate_names}
-        return Step(self._floored(following), uncaught, flows | others)
+        return Step(following, uncaught, flows | others)
 
     def abundance(self, rates: Rates, state: Numbers) -> dict[str, Array]:
         scope = self._scope(rates, state, None)
@@ -159,17 +187,30 @@ class Equations(Dynamics):
     def rescaled(self, state: Numbers, change: Callable[[Array], Array]) -> Numbers:
         return {one.name: change(state[one.name]) if one.whales else state[one.name] for one in self.states}
 
-    def reference_points(self, rates: Rates) -> dict[str, Array]:
-        return maximum_yield(self._balance(rates), self.catch_shares)
+    def reference_points(self, rates: Rates, unfished: Numbers) -> Checked:
+        # The states that MSY does not depend on may have no unfished value.
+        start = {name: unfished[name] if name in self.driving else own for name, own in self.initial(rates).items()}
+        balance = self._balance(rates, start, self.driving)
+        shares = catch_shares(balance, self.no_catch if self.past_removals is None else self.past_removals)
+        (yields, whales), failure = maximum_yield(Harvest(balance, shares, self.removal))
+        level = balance.whales(start)
+        points = {"msy": yields, "msyr": yields / whales, "msyl": whales / level}
+        return Checked(points | {"msyr base": whales, "msyl base": level}, failure)
 
     @property
     def total_apart(self) -> bool:
-        """No state is of whales, so only the total can show a crash."""
         return not any(state.whales for state in self.states)
 
-    def _balance(self, rates: Rates) -> Balance:
-        guess = self._floored(rates.unfished or rates.initial)
-        return Balance(self, rates, guess, {state.name: state.whales for state in self.states})
+    @property
+    def _unfished_is_stated(self) -> bool:
+        return self.states[0].unfished is not None
+
+    def _balance(self, rates: Rates, start: Numbers, settling: frozenset[str]) -> Balance:
+        whales = {state.name: state.whales for state in self.states}
+        return Balance(self, rates, start, whales, {name: name in settling for name in whales})
+
+    def _named_total(self, rates: Rates, state: Numbers) -> Array:
+        return _on_grid(dict(self.components)["total"], ("area",), self._scope(rates, state, None))
 
     def _floored(self, numbers: Numbers) -> Numbers:
         return {s.name: jnp.maximum(numbers[s.name], TINY) if s.whales else numbers[s.name] for s in self.states}
@@ -181,6 +222,10 @@ class Equations(Dynamics):
             names = catch_names(self.by_sex, self.series).items()
             fields |= {name: Field(values=part.of(catch), axes=("area",)) for name, part in names}
         return Scope({}, self.language, fields)
+
+
+def _with_plus_group(numbers: Array) -> Array:
+    return jnp.concatenate([numbers[:, :-2], numbers[:, -2:].sum(1, keepdims=True)], 1)
 
 
 def _on_grid(expression: Expression, axes: tuple[str, ...], scope: Scope) -> Array:

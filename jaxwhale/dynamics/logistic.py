@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxwhale.dynamics.base import Catch, Dynamics, Step
+from jaxwhale.dynamics.failures import Checked, Failure, first_failure
 from jaxwhale.dynamics.shape import exponent_for, exponent_margin
 from jaxwhale.numerics.expressions import Expression
 from jaxwhale.numerics.pytree import pytree, static
@@ -119,14 +120,32 @@ class Logistic(Dynamics):
     def perturb(self, state: tuple[Array, ...], factor: Array) -> tuple[Array, ...]:
         return tuple(numbers * (factor[i] if factor.ndim else factor) for i, numbers in enumerate(state))
 
-    def reference_points(self, rates: Rates) -> dict[str, Array]:
+    def reference_points(self, rates: Rates, unfished: tuple[Array, ...]) -> Checked:
         r, K, z = (by_stock[self._stock_of_area] for by_stock in (rates.r, rates.K, rates.z))
-        msyl = power(1 + z, -1 / z)
-        msyr = jnp.where(r < 0, 0.0, r) * z / (1 + z)
-        return {"msy": msyr * msyl * K * rates.share, "msyr": msyr, "msyl": msyl, "r": r, "z": z}
+        hunted = np.isin(self._stock_of_area, self._stock_of_area[self._presence.any(1)])
+        msyl = jnp.where(hunted, power(1 + z, -1 / z), 1.0)
+        msyr = jnp.where(hunted, jnp.where(r < 0, 0.0, r), 0.0) * z / (1 + z)
+        bases = {"msyr base": msyl * K * rates.share, "msyl base": K * rates.share}
+        points = {"msy": msyr * msyl * K * rates.share, "msyr": msyr, "msyl": msyl, "r": r, "z": z}
+        return Checked(points | bases, first_failure())
+
+    def joint_failure(self, points: dict[str, Array], areas: np.ndarray) -> Array:
+        # Sub-stocks share their density, so those of one stock must all be hunted at its rate.
+        held = np.isin(self._stock_of_area, self._stock_of_area[areas])
+        presence, msyr = self._presence[held], points["msyr"][held]
+        by_ground = np.linalg.pinv(presence) @ msyr
+        possible = jnp.abs(presence @ by_ground - msyr).max() < 1e-9
+        if np.linalg.matrix_rank(presence) == presence.any(0).sum():
+            possible &= by_ground.min() > -1e-9
+        return first_failure((possible, Failure.SHARED_GROUNDS), (msyr.max() <= 1, Failure.UNSTABLE_PEAK))
 
     def margins(self, rates: Rates) -> dict[str, Array]:
         return rates.margins
+
+    @property
+    def _presence(self) -> np.ndarray:
+        """[area, ground]"""
+        return np.array([[area in present for _, present in self.mixing] for area in self.areas], float)
 
     @property
     def _stock_of_area(self) -> np.ndarray:

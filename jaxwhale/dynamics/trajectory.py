@@ -89,10 +89,13 @@ class _StockFields(Mapping):
         trajectory, dynamics, axes = self.trajectory, self.trajectory.dynamics, ("year", "area")
         if name in trajectory.inputs:
             return trajectory.inputs[name]
-        whales = name not in dynamics.rate_names
+        whales = dynamics.adds_up(name)
         if name in dynamics.aged_names:
             numbers = jax.vmap(dynamics.by_age)(trajectory.states)[name]
-            return Field(values=numbers, axes=(*axes, "age"), first_year=trajectory.first_year, whales=whales)
+            whales, share = name not in dynamics.rate_names, name in dynamics.share_names
+            return Field(
+                values=numbers, axes=(*axes, "age"), first_year=trajectory.first_year, whales=whales, share=share
+            )
         if name in self.series:
             return Field(
                 values=trajectory.series[self.series[name]], axes=axes, first_year=trajectory.first_year, whales=whales

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxwhale.dynamics.base import Catch, Dynamics, Step
+from jaxwhale.dynamics.failures import Checked, first_failure
 from jaxwhale.dynamics.shape import exponent_for, exponent_margin
 from jaxwhale.numerics.pytree import pytree, static
 from jaxwhale.numerics.scope import Scope
@@ -121,16 +122,17 @@ class TwoSex(Dynamics):
     def rescaled(self, state: State, change: Callable[[Array], Array]) -> State:
         return State(change(state.female), change(state.male), state.momentum)
 
-    def reference_points(self, rates: Rates) -> dict[str, Array]:
+    def reference_points(self, rates: Rates, unfished: State) -> Checked:
         if self.births == "inertia":
-            return {"z": rates.z[None]}
+            return Checked({"z": rates.z[None]}, first_failure())
         points = {"r": rates.r, "max_birth_rate": 2 * (1 + rates.r - rates.survival) / rates.survival}
         if self.births == "regulated":
             # The yield N·g/(1 + g), g = r·room, peaks where r·room² + (1 + z)·room − z = 0.
-            room = 2 * rates.z / (1 + rates.z + jnp.sqrt((1 + rates.z) ** 2 + 4 * rates.r * rates.z))
-            msyr, msyl = rates.r * room / (1 + rates.r * room), power(1 - room, 1 / rates.z)
+            r = jnp.where(rates.r < 0, 0.0, rates.r)
+            room = 2 * rates.z / (1 + rates.z + jnp.sqrt((1 + rates.z) ** 2 + 4 * r * rates.z))
+            msyr, msyl = r * room / (1 + r * room), power(1 - room, 1 / rates.z)
             points |= {"z": rates.z, "msyr": msyr, "msyl": msyl, "msy": msyr * msyl * rates.K}
-        return {name: value[None] for name, value in points.items()}
+        return Checked({name: value[None] for name, value in points.items()}, first_failure())
 
     def margins(self, rates: Rates) -> dict[str, Array]:
         return rates.margins

@@ -147,7 +147,10 @@ class Assessment:
         known = self.with_derived(values, trajectory, {limit.quantity for limit in self.limits})
         for limit in self.limits:
             margin = margin_above(known[limit.quantity], resolve(limit.value, scope))
-            margins[str(limit)] = margin if limit.above else -margin
+            # Where the quantity has no value, the limit cannot be said to hold.
+            margins[str(limit)] = jnp.where(jnp.isnan(margin), -1.0, margin if limit.above else -margin)
+            if self.dynamics.written_by_user and limit.quantity in dict(self.derived):
+                margins[f"{limit.quantity} must have a value"] = jnp.where(jnp.isnan(margin), -1.0, 1.0)
         notes = trajectory.notes | packed(scope.notes)
         return Evaluation(values, trajectory, components, margins | self.range_margins(notes), jnp.zeros(()), notes)
 
@@ -280,7 +283,7 @@ class Assessment:
     def _run(
         self, scope: Scope, catches: Catch, feedback: Feedback | None, states: Any = None
     ) -> tuple[Trajectory, Any]:
-        dynamics = self.dynamics.knowing(lambda: self.removals(scope.at(notes={})))
+        dynamics = self.dynamics.knowing(lambda: self.removals(scope.at(notes={}, calm=True)))
         trajectory, records = run(dynamics, scope, catches, self.shocks(scope, len(catches.total)), feedback, states)
         return replace(trajectory, lost=self.lost(scope)), records
 

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwhale.dynamics.base import Dynamics
+from jaxwhale.dynamics.failures import Checked, Failure, first_failure
 from jaxwhale.dynamics.trajectory import Trajectory
+from jaxwhale.model.reference import Reference
 from jaxwhale.numerics.expressions import Expression
 from jaxwhale.numerics.scope import Scope
 from jaxwhale.numerics.values import TINY, Values
@@ -31,6 +34,7 @@ class Quantity(NamedTuple):
     needs: tuple[tuple[str, "Quantity"], ...] = ()  # the derived quantities that `value` names
     parameters: frozenset[str] = frozenset()  # that `value` names, directly or not
     by_year: bool = False  # of an extreme: the whole path that it is taken from
+    year_count: int | None = None  # of an extreme: how many of the first years it covers, if not all
 
     @property
     def parts(self) -> list["Quantity"]:
@@ -51,22 +55,30 @@ class Quantity(NamedTuple):
 
 
 def measure(quantities: dict[str, Quantity], trajectory: Trajectory, values: Values) -> dict[str, Array]:
-    dynamics, rates = trajectory.dynamics, trajectory.rates
-    parts, unfished = [part for quantity in quantities.values() for part in quantity.parts], {}
-    if any(part.needs_equilibrium and not part.is_reference_point for part in parts):
-        state = dynamics.unfished(rates)
-        flows = dynamics.step(rates, state, dynamics.no_catch).flows if dynamics.counted_flows else {}
-        unfished = dynamics.abundance(rates, state) | flows
-    points = dynamics.reference_points(rates) if any(q.kind == "q1" or q.is_reference_point for q in parts) else {}
+    reference = Reference(trajectory.dynamics, trajectory.rates)
 
     @cache
     def one(quantity: Quantity) -> Array:
         if quantity.value is None:
-            return _measure(quantity, trajectory, values, unfished, points)
+            return _measure(quantity, trajectory, values, reference)
         known = {**values, **{name: one(other) for name, other in quantity.needs}}
         return _of_expression(quantity, quantity.value, trajectory, trajectory.scope(values).at(parameters=known))
 
     return {name: one(quantity) for name, quantity in quantities.items()}
+
+
+def failures(quantities: dict[str, Quantity], trajectory: Trajectory) -> dict[str, Array]:
+    """For each, the first check that is failed by an equilibrium or a reference point which it rests on."""
+    reference = Reference(trajectory.dynamics, trajectory.rates)
+
+    def failure(part: Quantity) -> Array:
+        areas = np.array(part.areas) > 0
+        if part.is_reference_point:
+            return reference.checked_point(part.kind, areas).failure
+        return reference.yield_failure(areas) if part.kind == "q1" else reference.equilibrium.failure
+
+    codes = {name: [failure(part) for part in q.parts if part.needs_equilibrium] for name, q in quantities.items()}
+    return {name: first_failure(*((code == int(Failure.NONE), code) for code in own)) for name, own in codes.items()}
 
 
 def _of_expression(quantity: Quantity, value: Expression, trajectory: Trajectory, scope: Scope) -> Array:
@@ -78,24 +90,20 @@ def _of_expression(quantity: Quantity, value: Expression, trajectory: Trajectory
 
 
 def _extreme(quantity: Quantity, path: Array) -> Array:
+    path = path[: quantity.year_count]
     return path if quantity.by_year else path.max() if quantity.kind == "maximum" else path.min()
 
 
-def _measure(
-    quantity: Quantity, trajectory: Trajectory, values: Values, unfished: dict[str, Array], points: dict[str, Array]
-) -> Array:
+def _measure(quantity: Quantity, trajectory: Trajectory, values: Values, reference: Reference) -> Array:
     kind, component, areas = quantity.kind, quantity.component, np.array(quantity.areas)
 
-    def point(name: str) -> Array:
-        return (points[name] * areas).sum() / (1 if name == "msy" else areas.sum())
-
     def level() -> Array:
-        return (unfished[component] * areas).sum()
+        return (reference.unfished[component] * areas).sum()
 
     if quantity.is_reference_point:
-        return point(kind)
+        return reference.checked_point(kind, areas > 0).value
     if kind == "q1" and quantity.year is not None:
-        return (_q1(trajectory, quantity.year, unfished, points) * areas).sum()
+        return _q1(trajectory, quantity.year, reference, areas > 0)
     if kind == "unfished":
         return level()
     if quantity.year is None:
@@ -122,19 +130,28 @@ def _measure(
     return increase if kind == "replacement_yield" else increase / now
 
 
+def averaged_over_areas(component: str, dynamics: Dynamics) -> bool:
+    """Harvest rates are, by the recruited whales that they apply to."""
+    return component in _HARVEST_RATES and "recruited_male" in dynamics.component_names
+
+
 def _over_areas(trajectory: Trajectory, component: str, areas: np.ndarray) -> Array:
-    """By year. Whales add up; harvest rates are averaged by the recruited whales that they apply to."""
+    """By year."""
     series, weights = trajectory.series[component], jnp.asarray(areas[None, :])
-    if component in _HARVEST_RATES and areas.sum() > 1 and "recruited_male" in trajectory.series:
+    if areas.sum() > 1 and averaged_over_areas(component, trajectory.dynamics):
         weights = weights * trajectory.series[component.replace("harvest", "recruited")]
         weights = weights / (weights.sum(1, keepdims=True) + TINY)
+    elif areas.sum() > 1 and not trajectory.dynamics.adds_up(component):  # only a saved result can still ask for it
+        weights = weights * np.nan
     return (series * weights).sum(1)
 
 
-def _q1(trajectory: Trajectory, year: int, unfished: dict[str, Array], points: dict[str, Array]) -> Array:
-    """By area. MSYR and MSYL each apply to the component that they are defined on."""
+def _q1(trajectory: Trajectory, year: int, reference: Reference, areas: np.ndarray) -> Array:
+    """Area by area. MSYR and MSYL each apply to the component that they are defined on."""
     harvested, density = trajectory.dynamics.msy_components
     now = {name: trajectory.series[name][year - trajectory.first_year] for name in (harvested, density)}
+    points = reference.points.answer
     cap = _Q1_SHARE_OF_MSY * points["msy"]
-    healthy = now[density] >= points["msyl"] * unfished[density]
-    return jnp.where(healthy, cap, jnp.minimum(cap, points["msyr"] * now[harvested]))
+    healthy = now[density] >= points["msyl"] * reference.unfished[density]
+    by_area = jnp.where(healthy, cap, jnp.minimum(cap, points["msyr"] * now[harvested]))
+    return Checked(by_area[areas].sum(), reference.yield_failure(areas)).value

@@ -41,6 +41,7 @@ class Language:
     reference_year: int = 0
     formulas: tuple[tuple[str, Node], ...] = ()
     local: frozenset[str] = frozenset()  # the formulas that the dynamics compute in each area from its own whales
+    covariates: frozenset[str] = frozenset()
     watches: tuple[Watch, ...] = ()
     thorough: bool = False  # note every expression, and every covariate that is read
 
@@ -57,6 +58,7 @@ class Field:
     axes: tuple[str, ...] = static()
     first_year: int = static(default=0)
     whales: bool = static(default=False)  # these add up where no one area or age is at hand
+    share: bool = static(default=False)  # whales as a share of their area's capacity: these add up over ages alone
     random: bool = static(default=False)
     known: Any = None  # of a covariate: 0 where it has no value
     typical: Any = None  # of a covariate: its value under reference conditions, if not that of the reference year
@@ -147,7 +149,7 @@ class Scope(Mapping):
     def resolve(self, expression: Expression) -> Array:
         """Held within its range. Whether it had to be is in the notes."""
         try:
-            value = self._evaluate(expression.tree, None, expression.place)
+            value = self._evaluate(expression.tree, self._live(expression.tree, None), expression.place)
         except NoMeaningError as error:
             error.place = error.place or expression.label
             raise
@@ -178,7 +180,12 @@ class Scope(Mapping):
         if node.kind == "name":
             return self._name(node.value, live, place)
         if node.kind == "by_area":
-            return self._over_areas(lambda scope: scope._evaluate(node.arguments[scope.area], live, place), node.value)
+
+            def in_area(scope: Any) -> Array:
+                own = node.arguments[scope.area]
+                return scope._evaluate(own, scope._live(own, live), place)
+
+            return self._over_areas(in_area, node.value)
         if node.kind == "lag":
             return self.at(year=self._year("a lag") - node.value)._evaluate(node.arguments[0], live, place)
         if node.kind == "in_area":
@@ -194,6 +201,22 @@ class Scope(Mapping):
             yes, no = (side._evaluate(one, live, place) for side, one in zip(sides, node.arguments[1:], strict=True))
             return jnp.where(holds, yes, no)
         return operate(node, lambda argument, live: self._evaluate(argument, live, place), live)
+
+    def _live(self, node: Node, live: Array | None) -> Array | None:
+        """A covariate may be missing or improper in the entries that are not wanted, and must spoil no gradient."""
+        if self.wanted is True or not self._reads_covariate(node):
+            return live
+        wanted = jnp.asarray(self.wanted)
+        wanted = wanted.any(tuple(range(wanted.ndim - self.rank)))
+        return wanted if live is None else live & wanted
+
+    def _reads_covariate(self, node: Node) -> bool:
+        trees, waiting, seen = self.language.trees, node.names, set[str]()
+        while waiting:
+            if (name := waiting.pop()) not in seen and name in trees:
+                waiting += trees[name].names
+            seen.add(name)
+        return not seen.isdisjoint(self.language.covariates)
 
     def _is_data(self, node: Node) -> bool:
         """Whether no estimate can change it, so that a branch which it does not choose is never read."""
@@ -242,7 +265,7 @@ class Scope(Mapping):
         if field.typical is not None and self.typical:
             field = Field(values=field.typical, axes=field.axes[1:])
         if "area" in field.axes and self.area is None and len(self.language.areas) > 1:
-            return self._over_areas(lambda scope: scope._field(name, place), name, adding=field.whales)
+            return self._over_areas(lambda scope: scope._field(name, place), name, field.whales and not field.share)
         if field.known is not None and self.language.thorough:
             self._note(f"{MISSING}{name} {place}", self._read(field, field.known, name))
         return self._read(field, field.values, name)

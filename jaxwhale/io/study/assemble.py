@@ -40,7 +40,7 @@ _BESIDE_THE_STOCK = ("observations", "limits", "projection", "derived", "trial")
 
 def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]) -> Scenario:
     """`folder` holds the files that the recipe lacks. `more_inputs` are hashes of further files, such as the study."""
-    fix, files, reading = recipe.fix, Files(folder, recipe.files), Reading(recipe.source)
+    fix, files, reading = recipe.fix, Files(folder, recipe.files), Reading(recipe.source, reopened=recipe.reopened)
     study = _read_study(recipe, reading)
     parts = read_parts(study, reading, files, recipe.indices_by_cv_alone)
     # Fixing a parameter that would be solved for takes it out of the backwards method.
@@ -75,6 +75,7 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
     with reading.collecting():
         backwards = build_backwards(parts.targets, context)
     checks.check_components(context)
+    checks.check_sums_over_areas(context, parts.observations, backwards)
     checks.check_references(study, named, closed_forms, reading)
     checks.check_catches_taken(context, parts.catches)
     reading.finish()
@@ -130,7 +131,7 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
         ruling=ruling,
         free=free,
         names=(*free, *parts.targets, *derived, *closed_forms),
-        warnings=_warnings(context, parts, fixed, free, [name for name in (*free, *fix) if name not in derived]),
+        warnings=_warnings(context, parts, fixed, free, [*free, *fix], list(derived)),
         understood=(
             f"years {study.years[0]}-{study.years[1]}; {study.dynamics['kind']} dynamics; "
             f"areas: {', '.join(dynamics.areas)}",
@@ -189,18 +190,24 @@ def _language(
         reference_year=context.years[0] if parts.reference_year is None else parts.reference_year,
         formulas=tuple((name, formula.tree) for name, formula in vocabulary.formulas.items()),
         local=frozenset(name.partition("#")[0] for name in local),
+        covariates=frozenset(vocabulary.covariates),
         watches=watches(vocabulary, known, uncertain),
     )
 
 
 def _warnings(
-    context: Context, parts: Parts, fixed: dict[str, float], free: dict[str, Free], wanted: list[str]
+    context: Context,
+    parts: Parts,
+    fixed: dict[str, float],
+    free: dict[str, Free],
+    wanted: list[str],
+    derived: list[str],
 ) -> tuple[str, ...]:
-    used = {use.name for use in context.reading.uses}
+    used = {*(use.name for use in context.reading.uses), *derived}
     found = (
         *context.warnings,
         *(f"Nothing in this scenario uses the parameter '{name}'." for name in wanted if name not in used),
-        *unused_names(context.vocabulary),
+        *unused_names(context.vocabulary, derived),
         *(unchosen_reference_year(context) if parts.reference_year is None else ()),
         *unusual_settings(context.reading, fixed, free),
         *unusual_observations(parts.observations, context.recorded.sum()),

@@ -8,11 +8,13 @@ import numpy as np
 from jaxwhale.dynamics.base import SEXES
 from jaxwhale.dynamics.equations import Equations
 from jaxwhale.errors import suggestion
+from jaxwhale.io.study.derived import require_whales
 from jaxwhale.io.study.fields import Reading
 from jaxwhale.io.study.schema import StudySection
 from jaxwhale.io.study.sources import Context
 from jaxwhale.limits import MAX_COUPLED_EFFECTS, MAX_RANDOM_EFFECTS
 from jaxwhale.model.assessment import Assessment
+from jaxwhale.model.backwards import Backwards
 from jaxwhale.model.catches import CatchSeries
 from jaxwhale.observations.abundance import Abundance
 from jaxwhale.observations.base import Observation
@@ -49,6 +51,16 @@ def check_components(context: Context) -> None:
             context.reading.problems.append(
                 context.reading.message(place, f"{cause}. {suggestion(component, allowed)}")
             )
+
+
+def check_sums_over_areas(context: Context, observations: Sequence[Observation], backwards: Backwards | None) -> None:
+    summed = [(o.component, f"observations.{o.name}") for o in observations if isinstance(o, Abundance) and o.spanning]
+    if backwards is not None:
+        targets = zip(backwards.unknowns, backwards.components, backwards.areas, strict=True)
+        summed += [(component, f"backwards.{name}") for name, component, areas in targets if areas.sum() > 1]
+    for component, place in summed:
+        with context.reading.collecting():
+            require_whales(component, place, context)
 
 
 def check_references(study: StudySection, names: list[str], closed_forms: list[str], reading: Reading) -> None:

@@ -10,7 +10,14 @@ from jaxwhale.io.study import fields
 from jaxwhale.io.study.fields import Section
 from jaxwhale.io.study.sources import Context
 from jaxwhale.io.study.vocabulary import in_order
-from jaxwhale.model.quantities import EXPRESSION, NEED_A_YEAR, OF_ANY_SERIES, OVER_ALL_YEARS, Quantity
+from jaxwhale.model.quantities import (
+    EXPRESSION,
+    NEED_A_YEAR,
+    OF_ANY_SERIES,
+    OVER_ALL_YEARS,
+    Quantity,
+    averaged_over_areas,
+)
 from jaxwhale.numerics.expressions import Expression, Node
 
 _MOST_PARTS = 200
@@ -56,8 +63,20 @@ class QuantitySection(Section):
                 f"{place}.component", f"'{component}' counts what happens in a year, so it has no growth."
             )
         areas = tuple(context.area_weights(self.area, f"{place}.area").tolist())
+        if sum(areas) > 1 and self.value is None and not averaged_over_areas(component, context.dynamics):
+            require_whales(component, place, context)
+        if component in set(context.dynamics.rate_names) & set(context.dynamics.aged_names) and not reading.reopened:
+            cause = f"'{component}' is by age and is not whales. Say which ages are meant in a `value`, with sum_ages."
+            raise reading.error(f"{place}.component", cause)
         quantity = Quantity(self.kind, component, areas, self.year, self.relative_to)
         return quantity if self.value is None else _with_value(quantity, self.value, place, context, others)
+
+
+def require_whales(component: str, place: str, context: Context) -> None:
+    """Of a component that is about to be added over areas."""
+    if not context.dynamics.adds_up(component) and not context.reading.reopened:
+        cause = f"'{component}' is not a number of whales, so it does not add up over areas. Name one `area`"
+        raise context.reading.error(place, f"{cause}, or a component that counts whales, such as total.")
 
 
 def _with_value(quantity: Quantity, raw: Any, place: str, context: Context, others: Mapping[str, Quantity]) -> Quantity:

@@ -5,15 +5,16 @@ from dataclasses import replace
 from itertools import product
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
-from jaxwhale.dynamics.base import Catch, Dynamics, catch_names
+from jaxwhale.dynamics.base import Dynamics, catch_names
 from jaxwhale.dynamics.equations import Equations, State
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.dynamics import DynamicsSection, Labels
 from jaxwhale.io.study.fields import ALL, Reading, Section
 from jaxwhale.io.study.hoisting import Hoist
+from jaxwhale.io.study.state_roles import driving_states, removal_of, settling_states
+from jaxwhale.io.study.units import not_in_whales
 from jaxwhale.io.study.vocabulary import Axes, Vocabulary, require_free_names
 from jaxwhale.limits import MAX_AGE, MAX_STATES
 from jaxwhale.numerics.expressions import Expression, Node
@@ -65,7 +66,6 @@ class EquationsSection(DynamicsSection):
             by_sex=self.by_sex,
             taken=frozenset(),
             starts_unfished=self.start_unfished,
-            catch_shares=Catch(np.ones((1, 1)), {}),
             **nothing,
         )
 
@@ -88,14 +88,22 @@ class EquationsSection(DynamicsSection):
         inner = replace(vocabulary, formulas=vocabulary.formulas | components | total, stock=stock)
         inner.study_formulas()
         _check_meanings(states, components, inner)
-        hoist = Hoist(inner)
+        hoist = Hoist(inner, components)
         stepping = _read_by_area([p.tree for s in states for p in (s.next, s.youngest) if p is not None], inner)
         named = inner.used.names
         on_catch = [name for name in components if inner.of([name]).names & set(every_catch)]
         if "total" in on_catch:
             raise reading.error(own["total"], "the total is counted at the start of the year, before any catch.")
+        driving = driving_states(states, inner)
+        wanted = [*components, *(state.name for state in states if state.whales or self.start_unfished)]
+        # A saved result may hold sums that are now refused.
+        summable = len(self.areas) == 1 or reading.reopened
         dynamics = replace(
             dynamics,
+            driving=driving,
+            settling=settling_states(states, wanted, inner),
+            shares=() if summable else tuple(sorted(not_in_whales(states, list(components), every_catch, inner))),
+            removal=removal_of([state for state in states if state.name in driving], every_catch, inner),
             states=tuple(s._replace(next=hoist(s.next), youngest=s.youngest and hoist(s.youngest)) for s in states),
             components=tuple((name, hoist(e)) for name, e in components.items() if name not in on_catch),
             flows=tuple((name, hoist(components[name])) for name in on_catch),

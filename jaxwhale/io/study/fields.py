@@ -70,6 +70,7 @@ class Reading:
     """Gathers the problems of one study, so that all are reported together."""
 
     source: str
+    reopened: bool = False  # for a saved result, which must open even if its study would now be refused
     problems: list[str] = field(default_factory=list)
     uses: list[Use] = field(default_factory=list)
     numbers: list[tuple[str, Domain, float]] = field(default_factory=list)  # settings that name no parameter

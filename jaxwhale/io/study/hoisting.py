@@ -1,5 +1,6 @@
 """Take out of the equations whatever does not depend on the stock, so that it is computed outside the scan."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 from jaxwhale.dynamics.equations import Piece
@@ -13,8 +14,9 @@ _UNREAD = Node("number", 0.5)  # proper in every operation
 class Hoist:
     """Replaces each largest such part by the name of a piece. It keeps the protection of any `where` around it."""
 
-    def __init__(self, vocabulary: Vocabulary) -> None:
-        self.vocabulary = vocabulary
+    def __init__(self, vocabulary: Vocabulary, components: Collection[str]) -> None:
+        """The `components` are among the vocabulary's formulas, but have no name outside the equations."""
+        self.vocabulary, self.components = vocabulary, components
         self.pieces: dict[Node, Piece] = {}
         self.formulas: dict[str, Node] = {}  # NAME, or NAME#2 for a copy under guards
         self._copies: dict[tuple[str, Guards], str] = {}
@@ -50,9 +52,19 @@ class Hoist:
             node = Node("where", None, (condition, node, _UNREAD) if holds else (condition, _UNREAD, node))
         if area is not None and "area" in self.vocabulary.facts(node).axes:
             node = Node("in_area", area, (node,))
+        node = self._without_components(node)
         axes = tuple(axis for axis in ("area", "age") if axis in self.vocabulary.facts(node).axes)
         piece = Piece(f"#{len(self.pieces)}", Expression(within.text, node, within.place), axes)
         return Node("name", self.pieces.setdefault(node, piece).name)
+
+    def _without_components(self, node: Node) -> Node:
+        """With them written out, and likewise the formulas that name one."""
+        vocabulary = self.vocabulary
+        if vocabulary.facts(node).names.isdisjoint(self.components):
+            return node
+        if node.kind == "name":
+            return self._without_components(vocabulary.formulas[node.value].tree)
+        return node._replace(arguments=tuple(map(self._without_components, node.arguments)))
 
     def _formula(self, name: str, guards: Guards) -> Node:
         copy = self._copies.setdefault((name, guards), f"{name}#{len(self._copies)}" if guards else name)

@@ -95,8 +95,9 @@ def check_declared(study: StudySection, stock: dict[str, Any], reading: Reading)
         taken |= names
 
 
-def unused_names(vocabulary: Vocabulary) -> list[str]:
-    return [f"Nothing in this scenario uses '{name}'." for name in sorted(vocabulary.declared - vocabulary.used.names)]
+def unused_names(vocabulary: Vocabulary, reported: list[str]) -> list[str]:
+    unused = vocabulary.declared - vocabulary.used.names - vocabulary.of(reported).names
+    return [f"Nothing in this scenario uses '{name}'." for name in sorted(unused)]
 
 
 def unchosen_reference_year(context: Context) -> list[str]:

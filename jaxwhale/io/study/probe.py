@@ -69,7 +69,7 @@ def probe_functions(dynamics: Custom, vocabulary: Vocabulary) -> Custom:
 
     def look(values: _Watched) -> None:
         trajectory, _ = run(dynamics, Scope(values), jax.tree.map(lambda none: none[None], dynamics.no_catch))
-        names = tuple(dynamics.abundance(trajectory.rates, dynamics.unfished(trajectory.rates)))
+        names = tuple(dynamics.abundance(trajectory.rates, dynamics.stated_unfished(trajectory.rates)))
         found.update(names=names, reads=tuple(values.further.items()))
 
     _trace(look, vocabulary, "dynamics")

@@ -27,11 +27,12 @@ class Recipe:
     files: dict[str, bytes]
     format: int = FORMAT
     indices_by_cv_alone: bool = False
+    reopened: bool = False  # by a saved result
 
     @classmethod
     def saved(cls, content: Mapping[str, Any]) -> "Recipe":
         """The first release read no standard errors or limits of an index, and its results were made without them."""
-        return cls(**{"indices_by_cv_alone": True, **content})
+        return cls(**{"indices_by_cv_alone": True, **content, "reopened": True})
 
 
 def captured(settings: Any) -> Any:
