@@ -14,6 +14,7 @@ from jaxwhale.dynamics.equations import Equations
 from jaxwhale.errors import InputError
 from jaxwhale.io.study import checks
 from jaxwhale.io.study.backwards import build_backwards, release_targets
+from jaxwhale.io.study.cvs import refuse_percentages
 from jaxwhale.io.study.derived import constant_formulas, read_derived
 from jaxwhale.io.study.fields import Reading
 from jaxwhale.io.study.language import unchosen_reference_year, unused_names, yearly_names
@@ -78,6 +79,8 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
     checks.check_sums_over_areas(context, parts.observations, backwards)
     checks.check_references(study, named, closed_forms, reading)
     checks.check_catches_taken(context, parts.catches)
+    with reading.collecting():
+        refuse_percentages(context, fixed, free)
     reading.finish()
 
     uncertain = {*free, *parts.targets, *vocabulary.randoms, *vocabulary.stock}
