@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_RESOLUTIONS = ((32, 320), (160, 2400))  # productivities and points; the second settles a disagreement
+# Productivities, points, and the usual relative error. A disagreement is settled by the finer ones.
+_RESOLUTIONS = ((20, 160, 0.006), (32, 320, 0.0015), (64, 800, 0.0003), (160, 2400, 0.0))
 _YEARS_BETWEEN_SPREADS = 12
 _BIAS_POINTS = 32
 
@@ -39,8 +40,10 @@ class _Cells(NamedTuple):
     weights: np.ndarray
 
     def limit(self, percentile: float) -> float:
+        widths = np.maximum(self.high - self.low, 1e-200)
+
         def chance_below(level: float) -> float:
-            return float(self.weights @ np.clip((level - self.low) / np.maximum(self.high - self.low, 1e-200), 0, 1))
+            return float((self.weights * np.clip((level - self.low) / widths, 0, 1)).sum())
 
         if chance_below(0.0) >= percentile:
             return 0.0
@@ -55,8 +58,10 @@ def disputed(limit: float, evidence: Evidence, percentile: float, slope: float, 
     """The limit by this method, if `limit` is not within the tolerance of it."""
     if not (evidence.estimates > 0).any():
         return None if limit == 0 else 0.0
-    for resolution in _RESOLUTIONS:
-        cells = _posterior(evidence, *resolution)
+    for productivities, points, error in _RESOLUTIONS:
+        if 3 * error > tolerance.relative:
+            continue
+        cells = _posterior(evidence, productivities, points)
         own = slope * cells.limit(percentile)
         if abs(limit - own) <= tolerance.relative * own:
             return None
@@ -72,7 +77,7 @@ def _posterior(evidence: Evidence, productivities: int, points: int) -> _Cells:
     curves = _curves(evidence, 1.4184 * productivity, points)
     # A very depleted stock lies within the first few cells, so those are divided geometrically.
     near = points // 12
-    places = np.r_[np.geomspace(1e-6, near, 16 * near, endpoint=False), near:points]
+    places = np.r_[np.geomspace(1e-6, near, 8 * near, endpoint=False), near:points]
     per_whale, missing, *surveyed = _at(curves, np.tile(places, (productivities, 1)))
     whales = np.maximum(1 - np.array(surveyed), 1e-100) / per_whale
     log_likelihood = _log_likelihood(evidence, whales)
@@ -126,7 +131,7 @@ def _log_likelihood(evidence: Evidence, whales: np.ndarray) -> np.ndarray:
     total = precision.sum()
     best = np.einsum("i,ijk->jk", precision.sum(0), misses) / total
     misses -= best
-    scatter = (misses * np.tensordot(precision, misses, 1)).sum(0)
+    scatter = (misses * np.einsum("ij,jkl->ikl", precision, misses)).sum(0)
     sightings = (whales[~seen] / evidence.one_sighting[~seen, None, None]).sum(0) / 16
     peak = np.minimum(best + 1 / total, np.log(1.6667))
     if not seen.all():

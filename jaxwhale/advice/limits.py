@@ -35,15 +35,14 @@ def _workings(rule: Rule, management: Management, first_year: Array, catches: Ar
         return jnp.where(history.positive.any(), rule.settings["slope"] * limits, 0.0)
 
     steps = management.assessed(rule, histories, precise=True)
-    adjustments = management.adjusted(rule, steps["limit"], histories)
+    yearly = jax.vmap(lambda later: OrderedDict(management.adjusted(rule, steps["limit"], histories, later)))(
+        np.arange(management.cycle)
+    )
     curves = (
         lax.map(curve, take(histories, management.units_of(rule))) if isinstance(rule, CatchLimitAlgorithm) else None
     )
-    by_year = jax.vmap(lambda later: [*management.adjusted(rule, steps["limit"], histories, later).values()][-1])(
-        np.arange(management.cycle)
-    )
     overdue = None if rule.phase_out_after is None else management.overdue(rule, histories)
-    return Workings._make((steps, OrderedDict(adjustments), curves, by_year, overdue))
+    return Workings._make((steps, take(yearly, 0), curves, [*yearly.values()][-1], overdue))
 
 
 def blank_history(management: Management, size: tuple[int, int]) -> History:
