@@ -246,3 +246,30 @@ def test_a_function_keeps_what_it_did_when_the_model_was_built():
 def test_a_limit_saved_without_the_years_of_its_cycle_still_shows():
     old = replace(jw.limit(study({"pbr": PBR})), by_year=pd.DataFrame())
     assert repr(old).splitlines()[0].endswith("whales in 2020")
+
+
+def test_uncertain_catches_that_are_cut_need_a_position():
+    table = CATCHES.assign(low=CATCHES["catch"] / 2, high=2.5 * CATCHES["catch"]).drop(columns="catch")
+    keys = {"years": [1990, 2019], "parameters": {"p": {"bounds": [0, 1]}}}
+    keys["catches"] = {"a": {"table": table, "years": [1990, 2019], "position": "p"}}
+    assert told(study({"rmp": CLA}, management={"assume": {"p": 0.25}}, **keys)) == pytest.approx(WHOLE)
+    with pytest.raises(jw.InputError, match="`assume`"):
+        told(study({"rmp": CLA}, **keys))
+
+
+def test_the_catches_of_a_sex_ratio_count_from_before_the_model():
+    table = CATCHES.assign(fishery="shore", sampled_female=4, sampled_male=6)
+    sexes = {"kind": "sex-ratio", "table": table, "years": [1990, 2019], "likelihood": "schweder"}
+    observations = {"seen": {"kind": "survey", "table": SURVEYS}}
+    observations["sexes"] = sexes | {"fisheries": {"shore": {"selectivity": 1.0}}}
+    dynamics = {"kind": "age-structured", "K": 20000.0, "mortality": 0.07, "maturity_age": 7, "plus_group": 10}
+    dynamics |= {"recruitment_age": 3, "r": 0.5, "z": 2.39}
+    model = study({"rmp": CLA}, years=[1990, 2019], dynamics=dynamics, observations=observations)
+    assert told(model) == pytest.approx(WHOLE)
+    assert scenario_of(model).ruling.management.excluded.earlier[0, 1, 0] == pytest.approx(120)
+
+
+def test_equations_that_start_depleted_are_found_out_too():
+    state = {"initial": 4000, "next": "N + 0.05 * N * (1 - N / 20000) - catch"}
+    [problem] = history_problems(study({"rmp": CLA}, dynamics={"kind": "equations", "states": {"N": state}}))
+    assert "starts at 20% of its unfished size" in problem

@@ -241,12 +241,17 @@ def _surveys(management: Management, units: list[str], year: int) -> pd.DataFram
     columns = zip(units, real.ends, real.years, real.estimates, real.cvs, strict=True)
     rows = [(unit, *row) for unit, *own in columns for end, *row in zip(*own, strict=True) if end < year]
     table = pd.DataFrame(rows, columns=["area", "year", "estimate", "cv"])
+    if management.log_ses is not None:
+        log_ses = np.where(management.log_ses == real.cvs, np.sqrt(np.log1p(real.cvs**2)), management.log_ses)
+        table["log_se"] = np.where(real.estimates > 0, log_ses, np.nan)[real.ends < year]
     return table.assign(cv=table["cv"].where(table["estimate"] > 0))
 
 
 def _cautions(model: Model, surveys: pd.DataFrame, year: int) -> Iterator[str]:
     ruling = ruling_of(model)
-    if gap := list(range(model.years[-1] + 1, year)):
+    excluded = ruling.management.excluded
+    on_record = [] if excluded is None else model.years[0] + np.flatnonzero(excluded.later.any((0, 1)))
+    if gap := [later for later in range(model.years[-1] + 1, year) if later not in on_record]:
         yield f"The study ends in {model.years[-1]}, so the rules are told of no catch in {year_ranges(gap)}."
     for area in ruling.management.areas:
         own = surveys[surveys["area"] == area]
