@@ -69,13 +69,12 @@ def unfished_state(balance: Balance) -> Checked:
         return jnp.append(still.rested(vector), still.whales(still.state(vector)).sum())
 
     point = settle(year, lax.stop_gradient(origin), jnp.zeros(0), balance.positive, least)
-    vector = point.x
+    vector, by_path = point.x, point.found & point.depends_on_path
     if len(vector) > 1:
         # Where sub-stocks share one capacity, say, any split of it is at rest, and the path decides which is reached.
         def plain_year(inputs: tuple[Any, Any], vector: Array) -> Array:
             return replace(balance, rates=inputs[0], start=inputs[1]).rested(vector)
 
-        by_path = point.found & point.depends_on_path
         origin = stepped_to_rest(plain_year, (balance.rates, still.start), origin, balance.positive, by_path)
         vector = jnp.where(by_path, lax.stop_gradient(origin), vector)
 
@@ -88,7 +87,10 @@ def unfished_state(balance: Balance) -> Checked:
         (point.found & at_rest, Failure.NEVER_SETTLES),
         (stable, Failure.UNSTABLE),
     )
-    return Checked(balance.state(vector + point.response(tangent(balance.rested(vector)), tangent(origin))), failure)
+    of_step = tangent(balance.rested(vector))
+    if len(vector) > 1:  # along the line of equilibria it is only what the path left unsettled, but would be magnified
+        of_step -= jnp.where(by_path, point.ridge * point.response(of_step, 0.0), 0.0)
+    return Checked(balance.state(vector + point.response(of_step, tangent(origin))), failure)
 
 
 def tangent(values: Array) -> Array:
