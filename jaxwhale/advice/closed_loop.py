@@ -1,5 +1,6 @@
-"""One replicate of a trial, as one scan: the true stock is surveyed, the rule sets a limit, and the stock steps."""
+"""One replicate of a trial: a future in which the true stock is surveyed, and a rule sets each year's limit."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
@@ -7,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxwhale.advice.cla_trials import record_of
+from jaxwhale.advice.future import Horizon, Hunt, Toll, run_future, run_without_catch
 from jaxwhale.advice.management import NO_YEAR, Management, Surveys, all_and_female
 from jaxwhale.advice.objectives import Objective
-from jaxwhale.advice.projection import Horizon, projected_run
 from jaxwhale.advice.rules import Rule
 from jaxwhale.advice.surveying import Estimates, Surveying, SurveyLuck
 from jaxwhale.dynamics.base import Catch
-from jaxwhale.dynamics.trajectory import first_state, yearly_rates
-from jaxwhale.model.assessment import LIMIT_TOLERANCE, Assessment
+from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.points import Points
-from jaxwhale.model.quantities import measure
 from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.pytree import pytree, static
-from jaxwhale.numerics.rows import take
-from jaxwhale.numerics.scope import Scope, packed
+from jaxwhale.numerics.scope import Scope
 from jaxwhale.numerics.values import Setting, resolve
+
+COLLAPSE = 0.05  # of the stock at the start. Some dynamics lose their stock without ever missing a catch.
 
 
 @pytree
@@ -31,6 +32,7 @@ class Design:
     landed: Setting = static()  # the share of a limit that is caught, and recorded
     shares: Catch  # [small area, sex, ground]: how each one's catch is taken
     hunted: np.ndarray  # [small area]: 0 where a limit is set but not taken
+    other_deaths: Catch  # a year
     component: str = static()  # the stock that is judged
     areas: np.ndarray
     relative_to: Literal["unfished", "start", "no catch"] = static()
@@ -60,6 +62,9 @@ class Replicate(NamedTuple):
     killed: Any  # [year]
     crashed: Any
     crashed_before: Any  # the trial began
+    collapsed: Any  # crashed, or fell below COLLAPSE
+    no_equilibrium: Any  # whether the unfished size is needed, and has no value
+    record: Any  # by which the rule's own numerical accuracy is checked
     misfire: Any  # the first year in which the rule gave no proper limit, and what it gave; NO_YEAR if none
     quantities: dict[str, Any]
     out_of_range: dict[str, Any]
@@ -67,18 +72,12 @@ class Replicate(NamedTuple):
 
 class _Year(NamedTuple):
     year: Array
-    rates: Any
-    shock: Array | None
-    recorded: Catch  # killed before the trial
-    landed: Array
-    multiplier: Array  # [1, ground]
+    landed: Array  # the share of the limit
     survey: Array  # its number, or −1
     assessing: Array
 
 
-class _World(NamedTuple):
-    stock: Any
-    spared: Any  # the same stock without the trial's catches; None unless it is wanted
+class _Memory(NamedTuple):
     catches: Array  # as the rule is told them
     surveys: Surveys
     limits: Array  # of the last assessment
@@ -97,73 +96,52 @@ class ClosedLoop(Job):
     reported: np.ndarray  # [unit, all and female, year]: the model's own catches
 
     def one(self, item: Luck) -> Replicate:
-        model, design, horizon = self.model, self.design, self.design.horizon
+        model, design, horizon, surveying = self.model, self.design, self.design.horizon, self.design.surveying
         scope = model.conditions(item.points.values, jnp.asarray(item.points.effects), item.future)
-        reference, years = model.dynamics.rates(scope.reference), self._years(scope)
+        reference = model.dynamics.rates(scope.reference)
         unfished = model.dynamics.abundance(reference, model.dynamics.unfished(reference))
-        drawn = self._surveyor(scope, self.management.members @ unfished[design.surveying.component], item.surveys)
-        first = self._first_world(first_state(model.dynamics, years.rates, reference))
-        last, (numbers, spared, killed, uncaught, landed) = lax.scan(
-            lambda world, year: self._advance(world, year, reference, drawn), first, years
-        )
-        past = horizon.first_year - model.first_year
-        size = numbers[past] if design.relative_to == "start" else design.areas @ unfished[design.component]
-        depletion, killed = numbers[past:] / (size if spared is None else spared[past:]), killed[past:-1]
-        changes = jnp.abs(jnp.diff(killed)).sum()
+        surveyed_size = self.management.members @ unfished[surveying.component]
+        drawn = surveying.surveyor(scope, surveyed_size, item.surveys) if surveying.years else None
+        hunt = Hunt(self._years(scope), self._first_memory(), lambda *now: self._decide(drawn, *now), self._learn)
+        future = run_future(model, horizon, scope, hunt, design.other_deaths)
+        numbers, killed = future.abundance(design.component) @ design.areas, future.killed
+        size = baseline = numbers[0] if design.relative_to == "start" else design.areas @ unfished[design.component]
+        if design.relative_to == "no catch":
+            baseline = run_without_catch(model, horizon, scope).abundance(design.component) @ design.areas
+        depletion, changes = numbers / baseline, jnp.abs(jnp.diff(killed)).sum()
         scores = Scores(killed.sum() / size, depletion[-1], depletion.min(), killed.mean(), changes, killed[:-1].sum())
-        margins = model.range_margins(packed(scope.notes)) | model.dynamics.margins(years.rates or reference)
+        needs_unfished = design.relative_to != "start" or surveying.errors == "iwc"
         return Replicate(
             scores=scores,
             depletion=depletion,
             killed=killed,
-            crashed=(uncaught[past:-1] > 0).any(),
-            crashed_before=(uncaught[:past] > 0).any(),
-            misfire=last.misfire,
-            quantities=self._quantities(item, take(landed, slice(past, -1))),
-            out_of_range={text: (margin < -LIMIT_TOLERANCE).any() for text, margin in margins.items()},
+            crashed=future.crashed,
+            crashed_before=future.crashed_before,
+            collapsed=future.crashed | (scores.lowest < COLLAPSE * depletion[0]),
+            no_equilibrium=jnp.isnan(surveyed_size).any() if needs_unfished else jnp.array(False),
+            record=record_of(self.rule, future.memory.catches, future.memory.surveys, future.records),
+            misfire=future.memory.misfire,
+            quantities=future.quantities(item.points.values) if horizon.derived else {},
+            out_of_range=future.out_of_range(model),
         )
 
     def _years(self, scope: Scope) -> _Year:
-        model, design, horizon, surveying = self.model, self.design, self.design.horizon, self.design.surveying
-        years, past = np.arange(model.first_year, horizon.last_year + 1), horizon.first_year - model.first_year
-
-        def during(rows: Array) -> Array:
-            return jnp.pad(rows, [(past, 1), *[(0, 0)] * (rows.ndim - 1)])
-
-        def before(rows: Array) -> Array:
-            return jnp.pad(rows[:past], [(0, len(years) - past), (0, 0), (0, 0)])
-
+        horizon, surveying = self.design.horizon, self.design.surveying
+        years, in_trial = horizon.years_run(self.model), np.array(horizon.catch_years)
         surveyed = np.isin(years, surveying.years)
         news = np.isin(years - surveying.delay, surveying.years)
         news |= (self.management.surveys.ends.ravel() == (years - surveying.delay)[:, None]).any(1)
-        managed, in_trial = np.isin(years, horizon.catch_years), np.array(horizon.catch_years)
+        landed = resolve(self.design.landed, scope.in_years(in_trial)) + np.zeros(len(in_trial))
         return _Year._make(
             (
                 years,
-                yearly_rates(model.dynamics, scope, jnp.asarray(years)) if model.dynamics.varying else None,
-                model.shocks(scope, len(years)),
-                jax.tree.map(before, model.removals(scope)),
-                during(resolve(design.landed, scope.in_years(in_trial)) + np.zeros(len(in_trial))),
-                during(horizon.factor(scope, model.dynamics.grounds == model.dynamics.areas)),
+                horizon.padded(self.model, landed),
                 np.where(surveyed, np.cumsum(surveyed) - 1, -1),
-                managed & (news | ((years - horizon.first_year) % self.management.cycle == 0)),
+                np.isin(years, in_trial) & (news | ((years - horizon.first_year) % self.management.cycle == 0)),
             )
         )
 
-    def _surveyor(self, scope: Scope, unfished: Array, luck: SurveyLuck) -> Any:
-        """A function from a survey's number and the whales of each small area to its estimates for every unit."""
-        surveying, years = self.design.surveying, np.array(self.design.surveying.years)
-        settings = (surveying.cv, surveying.true_cv, surveying.bias)
-        given = [resolve(setting, scope.in_years(years)) + np.zeros(len(years)) for setting in settings]
-
-        def drawn(number: Array, whales: Array) -> Estimates:
-            (cv, true_cv, bias), own = take((given, jax.tree.map(jnp.asarray, luck)), number)
-            seen = surveying.seen(whales, unfished, cv, true_cv, bias, own)
-            return seen.with_total() if len(whales) > 1 else seen
-
-        return drawn
-
-    def _first_world(self, stock: Any) -> _World:
+    def _first_memory(self) -> _Memory:
         management, real, coming = self.management, self.management.surveys, np.array(self.design.surveying.years, int)
         units, count = real.years.shape
         past, years = (
@@ -178,50 +156,25 @@ class ClosedLoop(Job):
         surveys = Surveys._make((*dates, *columns, whitening))
         catches = jnp.pad(self.reported[..., :past], ((0, 0), (0, 0), (0, years - past)))
         limits = jnp.zeros(units)[management.units_of(self.rule)]
-        spared = stock if self.design.relative_to == "no catch" else None
-        return _World(stock, spared, catches, surveys, limits, jnp.array([NO_YEAR, 0.0]))
+        return _Memory(catches, surveys, limits, jnp.array([NO_YEAR, 0.0]))
 
-    def _advance(self, world: _World, now: _Year, reference: Any, drawn: Any) -> tuple[_World, tuple]:
-        dynamics, design = self.model.dynamics, self.design
-        rates = now.rates if dynamics.varying else reference
-        abundance = dynamics.abundance(rates, world.stock)
-        if design.surveying.years:
-            whales = (self.management.members * abundance[design.surveying.component]).sum(1)
-            world = world._replace(surveys=self._surveyed(world.surveys, now.survey, lambda: drawn(now.survey, whales)))
-        world, limits = self._ruled(world, now)
-        managed = (now.year >= design.horizon.first_year) & (now.year < design.horizon.last_year)
-        landed, others = limits * design.hunted * now.landed, managed * self.management.other_deaths
-        spread, more = (
-            jax.tree.map(lambda s, own=own: (own[:, None, None] * s).sum(0), design.shares) for own in (landed, others)
-        )
-        catch = jax.tree.map(lambda old, new, more: old + now.multiplier * new + more, now.recorded, spread, more)
+    def _decide(
+        self, drawn: Callable[..., Estimates] | None, memory: _Memory, now: _Year, abundance: dict[str, Array]
+    ) -> tuple[_Memory, Catch, Array]:
+        if drawn is not None:
+            surveys = self._surveyed(memory.surveys, now.survey, lambda: drawn(now.survey, abundance))
+            memory = memory._replace(surveys=surveys)
+        memory, limits = self._ruled(memory, now)
+        landed = limits * self.design.hunted * now.landed
+        catch = jax.tree.map(lambda shares: (landed[:, None, None] * shares).sum(0), self.design.shares)
+        return memory, catch, jnp.where(now.assessing, memory.limits, jnp.nan)
 
-        def following(stock: Any, catch: Catch) -> tuple[Any, Array]:
-            step = dynamics.step(rates, stock, catch)
-            return step.state if now.shock is None else dynamics.perturb(step.state, jnp.exp(now.shock)), step.uncaught
-
-        stock, uncaught = following(world.stock, catch)
-        killed = jnp.maximum(catch.total.sum() - uncaught.sum(), 0)
-        caught = jnp.where(uncaught.sum() > 0, killed / jnp.maximum(catch.total.sum(), 1e-300), 1.0)
-        told = caught * ((now.multiplier if self.management.counts_lost else 1.0) * spread.total + more.total)
-        told = self.management.by_unit(all_and_female((self.management.grounds[:, None, :] * told).sum(2)))
-        position = now.year - self.model.first_year
-        catches = lax.dynamic_update_index_in_dim(world.catches, world.catches[..., position] + told, position, 2)
-        spared, without = None, None
-        if world.spared is not None:
-            spared = following(world.spared, now.recorded)[0]
-            without = (design.areas * dynamics.abundance(rates, world.spared)[design.component]).sum()
-        numbers, taken = (
-            (design.areas * abundance[design.component]).sum(),
-            jax.tree.map(jnp.subtract, catch, now.recorded),
-        )
-        return world._replace(stock=stock, spared=spared, catches=catches), (
-            numbers,
-            without,
-            killed,
-            uncaught.sum(),
-            taken,
-        )
+    def _learn(self, memory: _Memory, now: _Year, toll: Toll) -> _Memory:
+        management, position = self.management, now.year - self.model.first_year
+        told = toll.killed if management.counts_lost else toll.reported
+        told = management.by_unit(all_and_female((management.grounds[:, None, :] * told[None]).sum(2)))
+        catches = lax.dynamic_update_index_in_dim(memory.catches, memory.catches[..., position] + told, position, 2)
+        return memory._replace(catches=catches)
 
     def _surveyed(self, surveys: Surveys, number: Array, draw: Any) -> Surveys:
         def with_new() -> Surveys:
@@ -231,25 +184,16 @@ class ClosedLoop(Job):
 
         return lax.cond(number >= 0, with_new, lambda: surveys)
 
-    def _ruled(self, world: _World, now: _Year) -> tuple[_World, Array]:
+    def _ruled(self, memory: _Memory, now: _Year) -> tuple[_Memory, Array]:
         """And this year's limit for each small area."""
         management, delay = self.management, self.design.surveying.delay
-        histories = management.histories(now.year, self.model.first_year, world.catches, world.surveys, delay)
+        histories = management.histories(now.year, self.model.first_year, memory.catches, memory.surveys, delay)
         limits = lax.cond(
-            now.assessing, lambda: management.assessed(self.rule, histories)["limit"], lambda: world.limits
+            now.assessing, lambda: management.assessed(self.rule, histories)["limit"], lambda: memory.limits
         )
         proper = (limits >= 0) & (limits < jnp.inf)
-        first = ~proper.all() & (world.misfire[0] == NO_YEAR)
-        misfire = jnp.where(first, jnp.stack([now.year, lax.stop_gradient(limits[jnp.argmin(proper)])]), world.misfire)
+        first = ~proper.all() & (memory.misfire[0] == NO_YEAR)
+        misfire = jnp.where(first, jnp.stack([now.year, lax.stop_gradient(limits[jnp.argmin(proper)])]), memory.misfire)
         limits = jnp.where(proper, limits, 0.0)
-        return world._replace(limits=limits, misfire=misfire), [
-            *management.adjusted(self.rule, limits, histories).values()
-        ][-1]
-
-    def _quantities(self, item: Luck, killed: Catch) -> dict[str, Array]:
-        """They need a whole trajectory, so the stock is run again under the catches that it met."""
-        horizon, (values, effects) = self.design.horizon._replace(multiplier=None), item.points
-        if not horizon.derived:
-            return {}
-        trajectory = projected_run(self.model, horizon, killed, values, jnp.asarray(effects), item.future)
-        return measure(dict(horizon.derived), trajectory, values)
+        *_, adjusted = management.adjusted(self.rule, limits, histories).values()
+        return memory._replace(limits=limits, misfire=misfire), adjusted

@@ -31,16 +31,19 @@ Objective = Comparison | Branch
 def judge(
     objectives: Mapping[str, Objective], known: Mapping[str, np.ndarray], killed: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Whether each draw meets each objective. `killed` is [draw, year]."""
+    """1 for a draw that meets an objective, 0 if it does not, and NaN if it has no value. `killed` is [draw, year]."""
     met: dict[str, np.ndarray] = {}
     for name, objective in objectives.items():
         if isinstance(objective, Branch):
-            met[name] = np.where(met[objective.condition], met[objective.then], met[objective.otherwise])
+            condition = met[objective.condition]
+            chosen = np.where(condition == 1, met[objective.then], met[objective.otherwise])
+            met[name] = np.where(np.isnan(condition), np.nan, chosen)
             continue
         value, threshold = objective.times * known[objective.quantity], objective.threshold
         if threshold == CATCH:
             level = killed.max(1) if objective.above else killed.min(1)
         else:
             level = known[threshold] if isinstance(threshold, str) else threshold
-        met[name] = value > level if objective.above else value < level
+        holds = value > level if objective.above else value < level
+        met[name] = np.where(np.isnan(value) | np.isnan(level), np.nan, holds)
     return met

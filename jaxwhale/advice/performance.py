@@ -32,6 +32,8 @@ class Statistic(NamedTuple):
 
 def quantile(values: np.ndarray, share: float) -> Statistic:
     """An order statistic, as the IWC reads them. Its error comes from those a binomial error to either side."""
+    if np.isnan(values).any():  # sorting would count them as the highest
+        return Statistic(np.nan, np.nan)
     ordered, count = np.sort(values), len(values)
     rank = int(np.ceil(min(share, 1 - share) * count - 1e-9)) - 1
     value = np.median(ordered) if share == 0.5 else ordered[rank if share < 0.5 else -1 - rank]
@@ -55,7 +57,7 @@ def chance(events: np.ndarray) -> Statistic:
 
 def _variation(scores: Scores) -> Statistic:
     """Pooled over replicates. Without any catch there is none."""
-    if not (base := scores.changed.mean()) > 0:
+    if (base := scores.changed.mean()) <= 0:
         return Statistic(0.0, 0.0)
     ratio = scores.changes.mean() / base
     return Statistic(float(ratio), mean((scores.changes - ratio * scores.changed) / base).error)

@@ -8,40 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwhale.advice.future import Horizon, fixed_hunt, future_shapes, run_future, run_without_catch
 from jaxwhale.advice.objectives import Objective
 from jaxwhale.advice.schedules import Label
 from jaxwhale.dynamics.base import Catch
 from jaxwhale.dynamics.trajectory import Trajectory
-from jaxwhale.model.assessment import LIMIT_TOLERANCE, Assessment
+from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.points import Points
-from jaxwhale.model.quantities import Quantity, measure
-from jaxwhale.model.random_effects import PROCESS_ERROR
 from jaxwhale.numerics.batches import run_batch
 from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.pytree import pytree, static
-from jaxwhale.numerics.scope import Scope
-from jaxwhale.numerics.values import Setting, Values, resolve
+from jaxwhale.numerics.values import Values
 
 _TOLERATED = 0.01  # the share of draws that may leave a range
-
-
-class Horizon(NamedTuple):
-    """Catches are taken from `first_year` up to the start of `last_year`."""
-
-    first_year: int
-    last_year: int
-    derived: tuple[tuple[str, Quantity], ...]
-    multiplier: Setting | None  # None if the study does not say
-
-    @property
-    def catch_years(self) -> range:
-        return range(self.first_year, self.last_year)
-
-    def factor(self, scope: Scope, by_area: bool) -> Array:
-        """The whales killed for each one that is landed, [year, 1, ground]."""
-        scope = scope.in_years(np.array(self.catch_years))
-        factor = resolve(1.0 if self.multiplier is None else self.multiplier, scope.along("area") if by_area else scope)
-        return (jnp.maximum(factor, 0) + np.zeros((1, len(self.catch_years)))).T[:, None, :]
 
 
 class Plan(NamedTuple):
@@ -52,32 +31,24 @@ class Plan(NamedTuple):
     schedules: dict[Label, np.ndarray]
     objectives: dict[str, Objective]
     shown: tuple[str, ...]  # the derived quantities that the study named
+    other_deaths: Catch  # a year
+    refusals: tuple[str, ...]  # as `impossible`. They wait for a projection, so that saved results still open.
 
 
 class Projected(NamedTuple):
     abundance: np.ndarray  # [draw, year, area] of the main component, from the horizon's first year
     quantities: dict[str, np.ndarray]
     crashed: np.ndarray
+    crashed_before: np.ndarray
     killed: np.ndarray  # [draw, year]
     out_of_range: dict[str, np.ndarray]
-
-
-def future_shapes(model: Assessment, horizon: Horizon) -> dict[str, tuple[int, int]]:
-    """A process error acts on the following year, so the last year needs none."""
-    return {r.name: r.future_shape(horizon.last_year - (r.name == PROCESS_ERROR)) for r in model.randoms}
 
 
 def projected_run(
     model: Assessment, horizon: Horizon, landed: Catch, values: Values, effects: Array, future: dict[str, Array]
 ) -> Trajectory:
-    scope, past = model.conditions(values, effects, future), horizon.first_year - model.first_year
-    factor = horizon.factor(scope, model.dynamics.grounds == model.dynamics.areas)
-    afterwards = jnp.zeros((1 + max(model.last_year - horizon.last_year, 0), *model.dynamics.catch_shape))
-
-    def joined(recorded: Array, landed: Array) -> Array:
-        return jnp.concatenate([recorded[:past], factor * landed, afterwards])
-
-    return model.run_catches(scope, jax.tree.map(joined, model.removals(scope), landed))
+    """For a dry run of the study's expressions, in which the catch does not matter."""
+    return run_without_catch(model, horizon, model.conditions(values, effects, future)).trajectory
 
 
 @pytree
@@ -85,19 +56,20 @@ class _Projections(Job):
     model: Assessment
     horizon: Horizon = static()
     landed: Catch
+    other_deaths: Catch
 
     def one(self, item: tuple[Points, dict[str, Array]]) -> Projected:
-        model, horizon, ((values, effects), future) = self.model, self.horizon, item
-        trajectory = projected_run(model, horizon, self.landed, values, jnp.asarray(effects), future)
-        years = slice(horizon.first_year - model.first_year, horizon.last_year - model.first_year)
-        margins = model.range_margins(trajectory.notes) | (trajectory.margins if model.dynamics.varying else {})
+        model, horizon, ((values, effects), innovations) = self.model, self.horizon, item
+        scope = model.conditions(values, jnp.asarray(effects), innovations)
+        future = run_future(model, horizon, scope, fixed_hunt(model, horizon, self.landed), self.other_deaths)
         return Projected._make(
             (
-                trajectory.series[model.dynamics.main_component][years.start : years.stop + 1],
-                measure(dict(horizon.derived), trajectory, values),
-                trajectory.shortfall > 0,
-                trajectory.catches[years].sum((1, 2)),
-                {text: (margin < -LIMIT_TOLERANCE).any() for text, margin in margins.items()},
+                future.abundance(model.dynamics.main_component),
+                future.quantities(values),
+                future.crashed,
+                future.crashed_before,
+                future.killed,
+                future.out_of_range(model),
             )
         )
 
@@ -105,7 +77,7 @@ class _Projections(Job):
 def projections_of(model: Assessment, plan: Plan, landed: np.ndarray) -> Job:
     """`landed` is by year."""
     catch = jax.tree.map(lambda shares: landed[:, None, None] * shares, plan.shares)
-    return _Projections(model=model, horizon=plan.horizon, landed=catch)
+    return _Projections(model=model, horizon=plan.horizon, landed=catch, other_deaths=plan.other_deaths)
 
 
 def project_draws(model: Assessment, plan: Plan, landed: np.ndarray, points: Points, seed: int) -> Projected:
@@ -124,13 +96,34 @@ def range_doubts(out_of_range: Mapping[str, np.ndarray]) -> tuple[list[str], lis
     return problems, cautions
 
 
-def doubts(projected: Projected) -> tuple[list[str], list[str]]:
+def without_value(found: Mapping[str, np.ndarray], horizon: Horizon, rows: str) -> list[str]:
+    """A problem for each array that is not finite in every one of its `rows`, which are draws or replicates."""
+    problems, quantities = [], dict(horizon.derived)
+    for name, values in found.items():
+        if count := (~np.isfinite(values)).reshape(len(values), -1).any(1).sum():
+            remedy = "Check the expressions."
+            if name in quantities and any(part.needs_equilibrium for part in quantities[name].parts):
+                remedy = (
+                    "It rests on the unfished equilibrium or on MSY, which the dynamics may not have there. "
+                    "A depletion can be set against a year instead, with relative_to."
+                )
+            problems.append(f"In {count:,} of {len(values):,} {rows} there is no value for {name}. {remedy}")
+    return problems
+
+
+def crashed_already(crashed: np.ndarray, rows: str) -> list[str]:
+    if not crashed.any():
+        return []
+    return [f"In {crashed.sum():,} of {len(crashed):,} {rows} the past catches had crashed the stock already."]
+
+
+def doubts(projected: Projected, horizon: Horizon) -> tuple[list[str], list[str]]:
     """Problems and cautions."""
     problems, cautions = range_doubts(projected.out_of_range)
-    undefined = {"abundance": projected.abundance, **projected.quantities}
-    if names := [name for name, values in undefined.items() if not np.isfinite(values).all()]:
-        problems.append(f"In some draws the projection gives no value for {', '.join(names)}. Check the expressions.")
-    return problems, cautions
+    problems += without_value(
+        {"the projected abundance": projected.abundance, **projected.quantities}, horizon, "draws"
+    )
+    return problems + crashed_already(projected.crashed_before, "draws"), cautions
 
 
 def ended_effects(model: Assessment, horizon: Horizon) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxwhale.errors import InputError
+from jaxwhale.numerics.missing_codes import codes_apart
 
 Label = float | str  # a constant catch, or the name of one that varies
 _UNNAMED = "by year"
@@ -41,7 +42,14 @@ def _by_year(entry: Any, years: range) -> np.ndarray:
     if missing := [year for year in years if year not in amounts]:
         more = f" and {len(missing) - 1} more years" if len(missing) > 1 else ""
         raise InputError(f"There is no catch for {missing[0]}{more}. {span}: give each year its catch, 0 if none.")
-    return np.array([amounts[year] for year in years])
+    catches = np.array([amounts[year] for year in years])
+    # A plan may well step up to 99 whales, so only the longer codes are doubted.
+    for code in (code for code in codes_apart(catches) if code != 99 and catches[catches != code].any()):
+        raise InputError(
+            f"The catch for {years[int(np.argmax(catches == code))]}, {code:.10g}, looks like a code for a missing "
+            f"value. Give that year its catch, 0 if none. If this catch is meant, write it as {code + 0.001:.10g}."
+        )
+    return catches
 
 
 def _amount(amount: Any) -> float:

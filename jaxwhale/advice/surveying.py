@@ -1,13 +1,17 @@
 """The surveys that a trial draws from the true stock."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwhale.numerics.values import TINY, Setting
+from jaxwhale.numerics.rows import take
+from jaxwhale.numerics.scope import Field, Scope
+from jaxwhale.numerics.values import TINY, Setting, resolve
 
 _MANY_SIGHTINGS, _MOST_SIGHTINGS = 70, 160  # from the first on, the count is its mean; the second is then out of reach
 _MOST_DEGREES = 25
@@ -43,6 +47,23 @@ class Estimates(NamedTuple):
         return Estimates._make(map(jnp.append, self, (total, jnp.sqrt(variance), self.one_sighting.mean())))
 
 
+class Stratum(NamedTuple):
+    """A part of a small area whose whales are counted with one catchability."""
+
+    small_area: int
+    counted: tuple[float, ...]  # 1 for each of its areas
+    covered: tuple[float, ...]  # and for each area of the real surveys, for which the settings are written
+    q: Setting
+    additional_variance: Setting
+    reads_stock: bool
+
+    def settings(self, scope: Scope) -> Array:
+        """q and the additional variance, on a last axis."""
+        scope = scope.at(weights=np.array(self.covered), spanning=sum(self.covered) > 1)
+        each = (resolve(one, scope) + jnp.zeros(jnp.shape(scope.year)) for one in (self.q, self.additional_variance))
+        return jnp.stack(list(each), -1)
+
+
 class Surveying(NamedTuple):
     years: range
     delay: int  # until a rule knows the result
@@ -51,10 +72,40 @@ class Surveying(NamedTuple):
     deterministic: bool
     cv: Setting
     true_cv: Setting
-    bias: Setting
+    strata: tuple[Stratum, ...]
+
+    @property
+    def has_additional_variance(self) -> bool:
+        return any(stratum.additional_variance != 0 for stratum in self.strata)
+
+    def surveyor(self, scope: Scope, unfished: Array, luck: SurveyLuck) -> Callable[[Array, dict], Estimates]:
+        """A function from a survey's number and that year's abundance to its estimates for every unit."""
+        years = np.array(self.years)
+        yearly, counted = scope.in_years(years), np.array([stratum.counted for stratum in self.strata])
+        cvs = [resolve(setting, yearly) + np.zeros(len(years)) for setting in (self.cv, self.true_cv)]
+        known = [None if stratum.reads_stock else stratum.settings(yearly) for stratum in self.strata]
+        member = np.arange(len(unfished))[:, None] == [stratum.small_area for stratum in self.strata]
+
+        def drawn(number: Array, abundance: dict[str, Array]) -> Estimates:
+            year, (cv, true_cv), given, own = take(jax.tree.map(jnp.asarray, (years, cvs, known, luck)), number)
+            stock = {
+                name.replace("1+", "one_plus"): Field(values=numbers, axes=("area",), whales=True)
+                for name, numbers in abundance.items()
+            }
+            now = scope.at(year=year, fields={**scope.fields, **stock}, notes={})
+            pairs = zip(self.strata, given, strict=True)
+            q, variance = jnp.stack([stratum.settings(now) if row is None else row for stratum, row in pairs], 1)
+            whales = jnp.maximum((counted * abundance[self.component][None, :]).sum(1), TINY)
+            present, expected = ((member * numbers[None, :]).sum(1) for numbers in (whales, q * whales))
+            if self.has_additional_variance:  # independent between strata, as between the real surveys
+                spread = (member * ((q * whales) ** 2 * jnp.expm1(variance))[None, :]).sum(1)
+                true_cv = jnp.sqrt((1 + true_cv**2) * (1 + spread / jnp.maximum(expected, TINY) ** 2) - 1)
+            seen = self.seen(present, unfished, cv, true_cv, expected / present, own)
+            return seen.with_total() if len(present) > 1 else seen
+
+        return drawn
 
     def seen(self, whales: Array, unfished: Any, cv: Array, true_cv: Array, bias: Array, luck: SurveyLuck) -> Estimates:
-        whales = jnp.maximum(whales, TINY)
         if self.errors == "iwc":
             return self._by_sightings(whales, unfished, cv, bias, luck)
         variance = jnp.log1p(true_cv**2)

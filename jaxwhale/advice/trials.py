@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jaxwhale.advice.closed_loop import ClosedLoop, Luck, Replicate, Scores
-from jaxwhale.advice.projection import future_shapes
+from jaxwhale.advice.future import future_shapes
 from jaxwhale.advice.surveying import SurveyLuck
 from jaxwhale.model.points import Points
 from jaxwhale.numerics.batches import run_batch, together
+from jaxwhale.numerics.progress import progress
 from jaxwhale.numerics.rows import join, stack, take
-from jaxwhale.numerics.workers import progress
 
 _PIECE = 50  # replicates
 PATHS_KEPT = 1000  # replicates
@@ -56,9 +56,8 @@ def _piece(loop: ClosedLoop, luck: Luck, numbers: range) -> Replicate:
     kept = max(PATHS_KEPT - numbers.start, 0)
     extremes = np.stack([played.killed.min(1), played.killed.max(1)], 1)
     known = {**luck.points.values, **played.quantities, EXTREME_CATCHES: extremes}
-    return played._replace(
-        depletion=played.depletion[:kept].copy(), killed=played.killed[:kept].copy(), quantities=known
-    )
+    paths = {name: getattr(played, name)[:kept].copy() for name in ("depletion", "killed", "record")}
+    return played._replace(**paths, quantities=known)
 
 
 def play(
@@ -100,5 +99,7 @@ def _flattened(played: Replicate) -> list[np.ndarray]:
 
 def _restored(arrays: tuple[np.ndarray, ...]) -> Replicate:
     quantities, ranges = (dict.fromkeys(names.tolist(), 0) for names in arrays[:2])
-    outline = Replicate(Scores(*[0] * len(Scores._fields)), 0, 0, 0, 0, 0, quantities, ranges)
+    outline = Replicate._make([0] * len(Replicate._fields))._replace(
+        scores=Scores._make([0] * len(Scores._fields)), quantities=quantities, out_of_range=ranges
+    )
     return jax.tree.unflatten(jax.tree.structure(outline), arrays[2:])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxwhale.advice.descriptions import describe_other_deaths
 from jaxwhale.advice.objectives import judge
 from jaxwhale.advice.projection import doubts, ended_effects, project_draws, slips
 from jaxwhale.advice.schedules import Label, read_schedules
@@ -18,7 +19,7 @@ from jaxwhale.errors import InputError
 from jaxwhale.io.export import number_key
 from jaxwhale.io.study.recipe import from_series
 from jaxwhale.limits import require_seed, taking_whole_floats
-from jaxwhale.numerics.workers import progress
+from jaxwhale.numerics.progress import progress
 
 CRASHES = "(stock crashes)"  # the last row of the decision table
 _HISTORY_SHOWN = 40  # years
@@ -35,9 +36,13 @@ class Projection(Result):
     abundance: pd.DataFrame
     _history: pd.DataFrame
     schedules: pd.DataFrame = field(default_factory=pd.DataFrame)  # the whales landed each year under each named catch
+    other_deaths: float = 0.0  # the whales that die each year besides each catch
 
     def _headline(self) -> str:
-        return ": probabilities by yearly catch"
+        return f": probabilities by yearly catch{self._besides()}"
+
+    def _besides(self) -> str:
+        return f", besides {self.other_deaths:,.4g} other deaths" if self.other_deaths else ""
 
     def _summary(self) -> pd.DataFrame:
         rows = [*self.probabilities.values(), self.crashed]
@@ -59,6 +64,7 @@ class Projection(Result):
             "crashed": keyed(self.crashed),
             "quantities": self.quantities,
             "schedules": self.schedules,
+            "other_deaths": self.other_deaths,
             "level": self.level,
         }
 
@@ -66,10 +72,14 @@ class Projection(Result):
         from jaxwhale.plots import trajectories
 
         plots: dict[str, Callable[[], Any]] = {
-            "abundance": lambda: trajectories.projection(self._history, self.abundance, self._unit, self.level)
+            "abundance": lambda: trajectories.projection(
+                self._history, self.abundance, self._unit, self.level, self._besides()
+            )
         }
         if self.probabilities:
-            plots["objectives"] = lambda: trajectories.objectives(self.probabilities, self._unit, self._labels)
+            plots["objectives"] = lambda: trajectories.objectives(
+                self.probabilities, self._unit, self._labels, self._besides()
+            )
         return plots
 
 
@@ -78,6 +88,7 @@ def project(posterior: Posterior, *, catch: float | Iterable[Any] | None = None,
     """Take each catch from every draw over the study's projection years, and judge its objectives.
 
     A catch is a number for every year, or a mapping (or Series) by year. Give several in a list, or in a dict by name.
+    The study's `management.other_deaths` die besides it. `seed` decides the future random effects.
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"project() takes a posterior, as made by sample(), but got {type(posterior).__name__}.")
@@ -96,8 +107,8 @@ def checked_catches(model: Model, catch: Any) -> dict[Label, np.ndarray]:
     schedules = (
         plan.schedules if catch is None else read_schedules(_without_pandas(catch, scenario.years, years), years)
     )
-    if plan.impossible:
-        raise InputError(*plan.impossible)
+    if plan.impossible or plan.refusals:
+        raise InputError(*plan.impossible, *plan.refusals)
     if plan.unclear and any(amounts.any() for amounts in schedules.values()):
         raise InputError(plan.unclear)
     return schedules
@@ -124,7 +135,7 @@ def project_quietly(posterior: Posterior, schedules: dict[Label, np.ndarray], se
     with progress("projecting", len(schedules), "catches") as bar:
         for catch, amounts in schedules.items():
             projected = project_draws(assessment, plan, amounts, points, seed)
-            for found, more in zip((problems, cautions), doubts(projected), strict=True):
+            for found, more in zip((problems, cautions), doubts(projected, plan.horizon), strict=True):
                 found += more
             for name, met in judge(plan.objectives, known | projected.quantities, projected.killed).items():
                 probabilities[name][catch] = float(met.mean())
@@ -157,6 +168,13 @@ def project_quietly(posterior: Posterior, schedules: dict[Label, np.ndarray], se
         quantities=pd.concat(quantities, ignore_index=True),
         abundance=frames.stacked(paths, []),
         schedules=frames.stacked(by_name, []),
+        other_deaths=float(plan.other_deaths.total.sum()),
         _history=past[recent].reset_index(drop=True),
-        **common(posterior.model, seed, problems, [*posterior.warnings, *outdated(posterior), *cautions]),
+        **common(
+            posterior.model,
+            seed,
+            problems,
+            [*posterior.warnings, *outdated(posterior), *cautions],
+            describe_other_deaths(plan.other_deaths),
+        ),
     )

@@ -12,14 +12,26 @@ import pandas as pd
 
 from jaxwhale.advice import performance
 from jaxwhale.advice.closed_loop import ClosedLoop, Design, Replicate
+from jaxwhale.advice.descriptions import describe_trial, judged_against, judged_stock
 from jaxwhale.advice.management import NO_YEAR
-from jaxwhale.advice.projection import ended_effects, range_doubts, slips
+from jaxwhale.advice.projection import crashed_already, ended_effects, range_doubts, slips, without_value
 from jaxwhale.advice.trials import Truth, luck_of, play
 from jaxwhale.api import frames
 from jaxwhale.api.fit import Fit
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
-from jaxwhale.api.ruling import UNOFFICIAL, blaming, catches_told, misfired, remarks_of, ruling_of, with_rules
+from jaxwhale.api.ruling import (
+    UNOFFICIAL,
+    blaming,
+    catches_told,
+    history_cautions,
+    history_problems,
+    misfired,
+    quadrature_problems,
+    remarks_of,
+    ruling_of,
+    with_rules,
+)
 from jaxwhale.api.sample import Posterior, outdated, points_of, sample_quietly
 from jaxwhale.errors import AssessmentError, InputError
 from jaxwhale.inference.describe import describe_draws_briefly
@@ -30,6 +42,11 @@ from jaxwhale.model.points import Points
 from jaxwhale.numerics.rows import take
 
 _SINGLE_PATHS, _LEVEL = 3, 0.9
+_AGAINST_IF_UNSAID = {
+    "unfished": "unfished size",
+    "start": "size at the start",
+    "no catch": "size without future catches",
+}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -44,6 +61,8 @@ class Trial(Result):
     trajectories: pd.DataFrame  # medians and 90% intervals, by year
     _paths: pd.DataFrame
     _relative_to: str
+    _stock: str = "stock"
+    _against: str = ""  # empty in results of earlier releases
 
     def _headline(self) -> str:
         return f": {self.replicates:,} replicates, {self.years[0]} to {self.years[1]}"
@@ -60,10 +79,11 @@ class Trial(Result):
     def _plots(self) -> dict[str, Callable[[], Any]]:
         from jaxwhale.plots import rules
 
+        words = self._stock, self._against or _AGAINST_IF_UNSAID[self._relative_to], self._unit
         return {
-            "trade-off": lambda: rules.trade_off(self.statistics, self.errors, self._relative_to, self._unit),
-            "bars": lambda: rules.bars(self.scores, self._relative_to, self._unit),
-            "trajectories": lambda: rules.trajectories(self.trajectories, self._paths, self._relative_to, self._unit),
+            "trade-off": lambda: rules.trade_off(self.statistics, self.errors, *words),
+            "bars": lambda: rules.bars(self.scores, *words),
+            "trajectories": lambda: rules.trajectories(self.trajectories, self._paths, *words),
         }
 
 
@@ -122,6 +142,8 @@ def world_of(given: Model | Fit | Posterior, rules: Mapping[str, Any] | None, se
         given = sample_quietly(model, "nuts", seed, 0.95, usual_effort("nuts"))
     problems, cautions = ([], []) if isinstance(given, Model) else (list(given.problems), list(given.warnings))
     truth = Truth(points_of(given)) if isinstance(given, Posterior) else _one_point(model, given, cautions)
+    problems += history_problems(model)
+    cautions += history_cautions(model, design.horizon.first_year)
     cautions += outdated(given) if isinstance(given, Posterior) else []
     cautions += [*remarks_of(ruling), *ruling.trial_remarks, *ended_effects(assessment, design.horizon)]
     return World(model, truth, loops, problems, cautions + slips(assessment, design.horizon, truth.points.values))
@@ -160,6 +182,14 @@ def played_in(
     if store is not None:
         store.clear()
     for name, replicate in played.items():
+        if count := replicate.no_equilibrium.sum():
+            remedy = 'Set trial.relative_to = "start"'
+            if world.design.surveying.errors == "iwc":
+                remedy += ', and trial.survey.errors = "lognormal"'
+            raise InputError(
+                f"In {count:,} of {replicates:,} replicates the dynamics have no stable unfished equilibrium, which "
+                f"the trial measures against. {remedy}; or state the unfished stock."
+            )
         for number in np.flatnonzero(replicate.misfire[:, 0] != NO_YEAR):
             year, value = replicate.misfire[number]
             raise misfired(world.model, name, value, f"for {year:.0f}, in replicate {number + 1},")
@@ -168,23 +198,25 @@ def played_in(
     return played
 
 
-def doubts(played: Mapping[str, Replicate]) -> tuple[list[str], list[str]]:
+def doubts(world: World, played: Mapping[str, Replicate]) -> tuple[list[str], list[str]]:
     """Problems and cautions."""
     problems, cautions = list[str](), list[str]()
     for name, replicate in played.items():
         for found, more in zip((problems, cautions), range_doubts(replicate.out_of_range), strict=True):
             found += more
-        if not all(np.isfinite(values).all() for values in (*replicate.scores, *replicate.quantities.values())):
-            problems.append(
-                f"Under {name}, some replicates have no value for the stock or an objective. Check the expressions."
-            )
+        figures = {f"the stock under {name}": np.stack(replicate.scores, 1)}
+        figures |= {key: replicate.quantities[key] for key, _ in world.design.horizon.derived}
+        problems += without_value(figures, world.design.horizon, "replicates")
+        loop = world.loops[name]
+        problems += quadrature_problems(
+            name, loop.rule, loop.management, loop.model.first_year, loop.design.surveying.delay, replicate.record
+        )
         count = len(replicate.crashed)
         if crashed := replicate.crashed.sum():
             cautions.append(
                 f"Under {name} the stock crashes in {crashed:,} of {count:,} replicates. They count in every figure."
             )
-        if before := replicate.crashed_before.sum():
-            problems.append(f"In {before:,} of {count:,} replicates the past catches had crashed the stock already.")
+        problems += crashed_already(replicate.crashed_before, "replicates")
     return problems, cautions
 
 
@@ -192,9 +224,9 @@ def trial_quietly(
     world: World, replicates: int | None, seed: int, folder: Path | None = None, client: Any = None
 ) -> Trial:
     design, replicates = world.design, replicates or ruling_of(world.model).replicates
-    played = played_in(world, replicates, seed, folder, client)
+    assessment, played = scenario_of(world.model).assessment, played_in(world, replicates, seed, folder, client)
     found = {name: performance.statistics(replicate, dict(design.objectives)) for name, replicate in played.items()}
-    problems, cautions = doubts(played)
+    problems, cautions = doubts(world, played)
     if replicates < 100 and not design.surveying.deterministic:
         cautions.append(f"With {replicates} replicates the 5% points, and their errors, are rough. The IWC uses 400.")
     years = np.arange(design.horizon.first_year, design.horizon.last_year + 1)
@@ -224,6 +256,8 @@ def trial_quietly(
         trajectories=frames.stacked(bands, []),
         _paths=frames.stacked(paths, []),
         _relative_to=design.relative_to,
+        _stock=judged_stock(assessment, design),
+        _against=judged_against(assessment, design),
         **fields,
     )
 
@@ -235,16 +269,4 @@ def _series(played: Mapping[str, Replicate], years: np.ndarray) -> Iterator[tupl
 
 
 def trial_in_words(model: Model) -> str:
-    design, areas = design_of(model), model.areas
-    surveying, stock = design.surveying, design.component.replace("_", " ") + " stock"
-    if not design.areas.all():
-        stock += f" of {' and '.join(area for area, judged in zip(areas, design.areas, strict=True) if judged)}"
-    against = {
-        "unfished": "its unfished size",
-        "start": "its size at the start",
-        "no catch": "what it would be without the catch",
-    }
-    cv = f"{surveying.cv:.3g}" if isinstance(surveying.cv, float) else surveying.cv
-    surveys = f"Surveys come every {surveying.years.step} years from {surveying.years.start}, with a CV of {cv}"
-    surveys = surveys if surveying.years else "No further survey comes"
-    return f"The trial judges the {stock} against {against[design.relative_to]}. {surveys}."
+    return describe_trial(scenario_of(model).assessment, design_of(model))

@@ -1,6 +1,6 @@
 """Find the settings of a rule: one that meets a target, or several that give the most catch for a risk."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Real
@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxwhale.advice import performance, tuning
 from jaxwhale.advice.closed_loop import Replicate
+from jaxwhale.advice.descriptions import judged_stock
 from jaxwhale.advice.performance import Statistic
 from jaxwhale.advice.trials import luck_of
 from jaxwhale.api.fit import Fit
@@ -19,14 +20,12 @@ from jaxwhale.api.result import Result, announced, common
 from jaxwhale.api.ruling import UNOFFICIAL, blaming, ruling_of
 from jaxwhale.api.sample import Posterior
 from jaxwhale.api.trial import World, doubts, played_in, world_of
+from jaxwhale.api.tuning_verdict import CLEARLY, compared, verdict_on
 from jaxwhale.errors import AssessmentError, InputError, suggestion
 from jaxwhale.limits import MAX_REPLICATES, MAX_SEED, require_count, require_seed, taking_whole_floats
-from jaxwhale.numerics.rows import take
 
 Source = Model | Fit | Posterior
-_JUDGED = ("catch_mean", *tuning.RISKS, "aav")
-_CLEARLY = 2.0  # standard errors
-_RESAMPLES = 200
+_OF_THE_STOCK = tuple(name for name in performance.NAMES if name.startswith(("final_", "lowest_")))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -79,8 +78,8 @@ def tune(
     """Tune one `setting` until a statistic meets its `target`, as in {"final_median": 0.72}.
 
     Or tune all settings that have bounds, over one or more trials, for the most catch at no more risk than the rule
-    named in `against`. That takes `steps` along the gradient through the closed loop. Either result is judged on
-    fresh random numbers, and also on the trials in `held_out`.
+    named in `against`: no lower 5% points of the stock, and no more crashes. That takes `steps` along the gradient
+    through the closed loop. Either result is judged on fresh random numbers, and also on the trials in `held_out`.
     """
     require_seed(seed)
     require_count("steps", steps, 1, 100_000)
@@ -168,9 +167,16 @@ def _to_target(
         if statistic not in (known := (*performance.NAMES, *dict(world.design.objectives))):
             raise InputError(f"tune: there is no statistic '{statistic}'. {suggestion(statistic, known)}")
 
+    crashed: dict[float, float] = {}
+
     def reached(world: World, value: float, seed: int) -> tuple[Statistic, dict[str, Replicate]]:
         played = played_in(_set(world, {key: value}), replicates, seed)
-        return performance.statistics(played[next(iter(played))], dict(world.design.objectives))[statistic], played
+        found = performance.statistics(played[next(iter(played))], dict(world.design.objectives))
+        if np.isnan(found[statistic].value):
+            causes = doubts(_set(world, {key: value}), played)[0]
+            raise AssessmentError(" ".join([f"At {key} = {value:g}, {statistic} has no value.", *causes]))
+        crashed[value] = found["crashed"].value
+        return found[statistic], played
 
     tried: dict[float, Statistic] = {}
 
@@ -182,7 +188,7 @@ def _to_target(
     if not miss(low) * miss(high) <= 0 or miss(low) == miss(high):
         raise AssessmentError(
             f"From {key} = {low:g} to {high:g}, {statistic} goes from {tried[low].value:.4g} to "
-            f"{tried[high].value:.4g}, so no value is sure to give {goal:g}."
+            f"{tried[high].value:.4g}, so no value is sure to give {goal:g}.{_crashing_ends(key, crashed)}"
         )
     # A target that is met all the way to a bound, as a chance of 1 may be, is wanted where it ceases to be.
     tie = 0.0 if miss(low) * miss(high) else -(miss(low) + miss(high))
@@ -191,14 +197,23 @@ def _to_target(
         value = min((x for x in tried if not miss(x)), key=lambda x: abs(x - value))
     below, above = max(value - 0.04 * (high - low), low), min(value + 0.04 * (high - low), high)
     slope, off = (miss(above) - miss(below)) / (above - below), miss(value)
-    if abs(off) > _CLEARLY * tried[value].error + 0.05 * abs(slope) * (above - below):
+    if abs(off) > CLEARLY * tried[value].error + 0.05 * abs(slope) * (above - below):
         problems.append(f"{statistic} jumps past the target: the nearest {key} gives {goal + off:.4g}.")
-    again = []
+    again, losses = [], []
     for world in tuned + others:
         figure, played = reached(world, value, _fresh(seed))
         again.append(figure)
-        for found, more in zip((problems, cautions), doubts(played), strict=True):
+        if share := crashed[value]:
+            losses.append(f"In {world.model.scenario} it crashes the stock in {share:.1%} of replicates.")
+        for found, more in zip((problems, cautions), doubts(_set(world, {key: value}), played), strict=True):
             found += more
+    if statistic in _OF_THE_STOCK and min(goal + off, again[0].value) < tuning.SLACK:
+        problems.append(
+            f"Near {key} = {value:.4g} the stock is lost so often that {statistic} is 0, however much worse it gets, "
+            "so this target does not limit the risk. Set a higher one, or a target for `crashed`."
+        )
+    elif not slope and not tie:
+        problems.append(f"{statistic} is the same from {key} = {below:.4g} to {above:.4g}, so it decides no one value.")
     fresh = f"{again[0].value:.4g} ± {again[0].error:.2g}"
     rows = [
         (world.model.scenario, world is tuned[0], statistic, goal, *one)
@@ -207,12 +222,27 @@ def _to_target(
     return {
         "settings": {key: value},
         "errors": {key: tried[value].error / abs(slope) if slope else np.inf},
-        "verdict": f"On fresh random numbers, {key} = {value:.4g} gives {statistic} = {fresh}.",
+        "verdict": " ".join([f"On fresh random numbers, {key} = {value:.4g} gives {statistic} = {fresh}.", *losses]),
         "judgement": pd.DataFrame(rows, columns=["trial", "tuned_on", "statistic", "target", "value", "error"]),
         "search": pd.DataFrame([(x, *tried[x]) for x in sorted(tried)], columns=[key, statistic, "error"]),
         "problems": problems,
         "cautions": cautions,
     }
+
+
+def _crashing_ends(key: str, crashed: Mapping[float, float]) -> str:
+    """A catch rises with its setting only until the stock crashes, so the target may still lie between the ends."""
+    value = max(crashed, key=crashed.__getitem__)
+    if not crashed[value]:
+        return ""
+    return f" At {key} = {value:g} the stock crashes in {crashed[value]:.0%} of replicates; narrower bounds may help."
+
+
+def _with_values(world: World, played: dict[str, Replicate]) -> dict[str, Replicate]:
+    """A comparison with NaN is false, which would read as no greater risk."""
+    if any(np.isnan(replicate.scores).any() for replicate in played.values()):
+        raise AssessmentError(" ".join([f"{world.model.scenario}:", *doubts(world, played)[0]]))
+    return played
 
 
 def _for_catch(
@@ -226,10 +256,10 @@ def _for_catch(
     (name, loop), (against, _), cases = *tuned[0].loops.items(), []
     start = {key: loop.rule.settings[key] for key in ranges}
     for world in (_set(world, start) for world in tuned):
-        reference = np.stack(played_in(world, replicates, seed)[against].scores[:3], 1)
-        cases.append(
-            tuning.Case(world.loops[name], luck_of(world.loops[name], world.truth, seed, range(replicates)), reference)
-        )
+        reference = _with_values(world, played_in(world, replicates, seed))[against]
+        luck = luck_of(world.loops[name], world.truth, seed, range(replicates))
+        losses = tuple(float(getattr(reference, loss).mean()) for loss in tuning.LOSSES)
+        cases.append(tuning.Case(world.loops[name], luck, np.stack(reference.scores[:3], 1), losses))
     if not any(case.reference[:, 0].any() for case in cases):
         raise AssessmentError(f"The rule {against} allows no catch in these trials, so there is nothing to improve on.")
     with blaming(tuned[0].model, {name: loop.rule}):
@@ -239,11 +269,11 @@ def _for_catch(
     best = tuning.best_of(attempts)
     settings, rows = dict(zip(ranges, best.settings.tolist(), strict=True)), []
     problems, cautions = list[str](), list[str]()
-    for number, world in enumerate(tuned + others):
-        played = played_in(_set(world, settings), replicates, _fresh(seed))
-        for found, more in zip((problems, cautions), doubts(played), strict=True):
+    for number, world in enumerate(_set(world, settings) for world in tuned + others):
+        played = _with_values(world, played_in(world, replicates, _fresh(seed)))
+        for found, more in zip((problems, cautions), doubts(world, played), strict=True):
             found += [f"{world.model.scenario}: {text}" for text in more]
-        rows += [(world.model.scenario, number < len(tuned), *row) for row in _compared(played[name], played[against])]
+        rows += [(world.model.scenario, number < len(tuned), *row) for row in compared(played[name], played[against])]
     if not best.safe:
         problems.append(
             f"No settings were found at which {name} runs no more risk than {against} in all the trials. "
@@ -256,7 +286,8 @@ def _for_catch(
         {"step": i, "catch": a.catch, "margin": a.margin} | dict(zip(ranges, a.settings, strict=True))
         for i, a in enumerate(attempts)
     ]
-    verdict = " ".join(_verdict(judgement, name, against))
+    stocks = {world.model.scenario: judged_stock(world.loops[name].model, world.design) for world in tuned + others}
+    verdict = " ".join(verdict_on(judgement, name, against, stocks))
     return {
         "settings": settings,
         "errors": {},
@@ -266,31 +297,3 @@ def _for_catch(
         "problems": problems,
         "cautions": cautions,
     }
-
-
-def _compared(ours: Any, theirs: Any) -> Iterator[tuple[str, float, float, float, float]]:
-    """Both met the same luck, so the error of a difference comes from resampling their replicates in pairs."""
-    rng, count = np.random.default_rng(0), len(ours.crashed)
-
-    def figures(rows: np.ndarray) -> np.ndarray:
-        both = (performance.of_scores(take(one.scores, rows)) for one in (ours, theirs))
-        return np.array([[found[name].value for name in _JUDGED] for found in both])
-
-    whole = figures(np.arange(count))
-    errors = np.std([np.subtract(*figures(rng.integers(count, size=count))) for _ in range(_RESAMPLES)], axis=0, ddof=1)
-    return zip(_JUDGED, *whole.tolist(), np.subtract(*whole).tolist(), errors.tolist(), strict=True)
-
-
-def _verdict(judgement: pd.DataFrame, name: str, against: str) -> Iterator[str]:
-    for tuned_on, rows in judgement.groupby("tuned_on", sort=False):
-        catch, risks = rows[rows["statistic"] == "catch_mean"], rows[rows["statistic"].isin(tuning.RISKS)]
-        where = f"the {len(catch)} trials that it was {'' if tuned_on else 'not '}tuned on".replace(
-            "the 1 trials", "the trial"
-        )
-        ratio = catch["tuned"].sum() / catch["reference"].sum() if catch["reference"].any() else np.inf
-        worse = risks[risks["difference"] < -(_CLEARLY * risks["error"] + tuning.SLACK)]
-        lost = ", ".join(
-            f"{trial} (by {-own['difference'].min():.3f})" for trial, own in worse.groupby("trial", sort=False)
-        )
-        risk = f"leaves the stock clearly lower in {lost}" if lost else "runs no clearly greater risk in any"
-        yield f"On fresh random numbers in {where}, {name} takes {ratio:.2f} times the catch of {against}, and {risk}."

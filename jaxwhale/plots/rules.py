@@ -9,12 +9,11 @@ from matplotlib.figure import Figure
 
 from jaxwhale.plots.style import BLUE, DASHES, GREY, INK, ORANGE, PALETTE, by_row, legend, panels, tick
 
-_AGAINST = {"unfished": "unfished", "start": "the start", "no catch": "no catch"}
 Table = Mapping[str, Mapping[str, float]]
 
 
 def limits(by_area: pd.DataFrame, year: int, unit: str) -> Figure:
-    figure, (ax,) = panels([""], f"Limit from {year} ({unit} a year)")
+    figure, (ax,) = panels([""], f"Limit in {year} ({unit})")
     rules, areas = list(by_area["rule"].unique()), list(by_area["area"].unique())
     figure.set_figheight(1.3 + 0.35 * len(rules))
     places, left = by_row(ax, rules), np.zeros(len(rules))
@@ -58,9 +57,9 @@ def percentiles(curves: pd.DataFrame, unit: str) -> Figure:
     return legend(figure)
 
 
-def trade_off(statistics: Table, errors: Table, relative_to: str, unit: str) -> Figure:
-    risk = f"5% point, against {_AGAINST[relative_to]}: safer to the right. Bars are 1.96 Monte Carlo errors."
-    figure, axes = panels(["Lowest stock", "Final stock"], risk, f"Mean catch ({unit} a year)")
+def trade_off(statistics: Table, errors: Table, stock: str, against: str, unit: str) -> Figure:
+    risk = f"5% point, as a share of its {against}: safer to the right.\nBars are 1.96 Monte Carlo errors."
+    figure, axes = panels([f"Lowest {stock}", f"Final {stock}"], risk, f"Mean catch ({unit} a year)")
     for ax, name in zip(axes, ("lowest_5", "final_5"), strict=True):
         for i, (rule, own) in enumerate(statistics.items()):
             across, up = (1.96 * np.nan_to_num(errors[rule][key]) for key in (name, "yearly_catch"))
@@ -71,14 +70,16 @@ def trade_off(statistics: Table, errors: Table, relative_to: str, unit: str) -> 
     return legend(figure)
 
 
-def bars(scores: pd.DataFrame, relative_to: str, unit: str) -> Figure:
-    against, groups = _AGAINST[relative_to], scores.groupby("rule", sort=False)
+def bars(scores: pd.DataFrame, stock: str, against: str, unit: str) -> Figure:
+    groups = scores.groupby("rule", sort=False)
     titles = {
         "yearly_catch": f"Catch ({unit} a year)",
-        "final": f"Final stock, against {against}",
-        "lowest": "Lowest stock",
+        "final": f"Final {stock}",
+        "lowest": f"Lowest {stock}",
     }
-    figure, axes = panels(list(titles.values()), "Median, and 5 to 95% of replicates")
+    figure, axes = panels(
+        list(titles.values()), f"Median, and 5 to 95% of replicates. The stock is a share of its {against}."
+    )
     figure.set_figheight(1.3 + 0.35 * len(groups))
     for ax, score in zip(axes, titles, strict=True):
         places = by_row(ax, [str(rule) * (ax is axes[0]) for rule, _ in groups])
@@ -89,10 +90,15 @@ def bars(scores: pd.DataFrame, relative_to: str, unit: str) -> Figure:
     return figure
 
 
-def trajectories(bands: pd.DataFrame, paths: pd.DataFrame, relative_to: str, unit: str) -> Figure:
-    names = {"depletion": f"stock, against {_AGAINST[relative_to]}", "catch": f"catch ({unit} a year)"}
+def trajectories(bands: pd.DataFrame, paths: pd.DataFrame, stock: str, against: str, unit: str) -> Figure:
+    names = {"depletion": stock, "catch": f"catch ({unit} a year)"}
     groups = bands.groupby(["rule", "quantity"], sort=False)
-    figure, axes = panels([f"{rule}: {names[str(what)]}" for (rule, what), _ in groups], "Year", years=True, columns=2)
+    figure, axes = panels(
+        [f"{rule}: {names[str(what)]}" for (rule, what), _ in groups],
+        f"Year. The stock is a share of its {against}.",
+        years=True,
+        columns=2,
+    )
     for ax, ((rule, what), rows) in zip(axes, groups, strict=False):
         ax.fill_between(
             rows["year"], rows["lower"], rows["upper"], color=BLUE, alpha=0.17, linewidth=0, label="5 to 95%"

@@ -90,7 +90,7 @@ def catches_to_show(catches: pd.Series, most: int) -> list[float | str]:
     return [*(amounts[i] for i in picks), *(label for label in labels if isinstance(label, str))]
 
 
-def projection(history: pd.DataFrame, future: pd.DataFrame, unit: str, level: float) -> Figure:
+def projection(history: pd.DataFrame, future: pd.DataFrame, unit: str, level: float, besides: str = "") -> Figure:
     shown = catches_to_show(future["catch"], _MOST_CATCHES)
     component = "".join(history["component"].unique()).replace("_", " ").capitalize()
     figure, axes = panels(_area_titles(future), _year_label(level), f"{component} abundance ({unit})", years=True)
@@ -98,14 +98,18 @@ def projection(history: pd.DataFrame, future: pd.DataFrame, unit: str, level: fl
         _line_and_band(ax, history[history["area"] == name], INK, "-", "")
         ax.axvline(area["year"].min(), color=GREY, linewidth=0.8)
         for i, amount in enumerate(shown):
-            label = f"catch {amount if isinstance(amount, str) else tick(amount)}"
+            label = f"catch {amount if isinstance(amount, str) else tick(amount)}{besides}"
             _line_and_band(ax, area[area["catch"] == amount], PALETTE[i % 6], DASHES[i % 4], label)
         ax.set_ylim(bottom=0)
     return legend(figure)
 
 
-def objectives(probabilities: dict[str, dict[float | str, float]], unit: str, labels: dict[str, str]) -> Figure:
-    figure, axes = panels([labels.get(name, name) for name in probabilities], f"Catch ({unit} a year)", "Probability")
+def objectives(
+    probabilities: dict[str, dict[float | str, float]], unit: str, labels: dict[str, str], besides: str = ""
+) -> Figure:
+    figure, axes = panels(
+        [labels.get(name, name) for name in probabilities], f"Catch ({unit} a year){besides}", "Probability"
+    )
     for ax, by_catch in zip(axes, probabilities.values(), strict=False):
         if any(isinstance(catch, str) for catch in by_catch):
             ax.bar([c if isinstance(c, str) else tick(c) for c in by_catch], list(by_catch.values()), color=BLUE)

@@ -3,18 +3,20 @@
 from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
+from jaxwhale.advice.future import Horizon
 from jaxwhale.advice.objectives import CATCH, Branch, Comparison, Objective
-from jaxwhale.advice.projection import Horizon, Plan
+from jaxwhale.advice.projection import Plan
 from jaxwhale.advice.schedules import read_schedules
-from jaxwhale.dynamics.base import Catch
 from jaxwhale.errors import InputError, suggestion
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.catches import FemaleShare
 from jaxwhale.io.study.derived import read_derived, read_quantity
-from jaxwhale.io.study.fields import Number, Reading, Section, exactly_one
+from jaxwhale.io.study.fields import Number, Section, exactly_one
+from jaxwhale.io.study.future_catch import Split, stated_shares
+from jaxwhale.io.study.future_flows import flows_too_late, within_catch_years
+from jaxwhale.io.study.management import ManagementSection
 from jaxwhale.io.study.sources import Context
 from jaxwhale.model.assessment import Limit
 from jaxwhale.model.quantities import Quantity
@@ -66,6 +68,7 @@ class ProjectionSection(Section):
         named: Mapping[str, Quantity],
         catches: Collection[str],
         section: str = "projection",
+        management: Mapping[str, Any] | None = None,
     ) -> Plan:
         """`names` are the model's parameters and quantities, and `named` the derived ones among them."""
         reading = context.reading
@@ -104,45 +107,26 @@ class ProjectionSection(Section):
             # A quantity of the model's own is measured again, on the run that has the projected catch.
             derived |= {part: named[part] for part in (quantity, threshold) if isinstance(part, str) and part in named}
             objectives[name] = Comparison(quantity, given.times, given.above is not None, threshold)
-        horizon = Horizon(first, last, tuple(derived.items()), self.multiplier)
+        refusals = [
+            reading.message(name if name.startswith(f"{section}.") else f"{section}, {name}", cause)
+            for name, quantity in derived.items()
+            for cause in flows_too_late(quantity, context, last, section)
+        ]
+        measured = tuple((name, within_catch_years(quantity, context, last)) for name, quantity in derived.items())
+        horizon = Horizon(first, last, measured, self.multiplier)
         try:
             schedules = read_schedules(self.catch, horizon.catch_years)
         except InputError as error:
             raise reading.error("projection.catch", str(error)) from None
-        shares, unclear = self.shares(context, catches)
-        return Plan(horizon, shares, unclear, (), schedules, objectives, tuple(self.derived))
+        split, deaths = self.split(context, catches), context.dynamics.no_catch
+        try:
+            if isinstance(management, Mapping) and management.get("other_deaths"):
+                deaths = split.other_deaths(reading.parse(ManagementSection, management, "management"))
+        except InputError as error:
+            refusals += error.problems
+        return Plan(horizon, *split.shares(), (), schedules, objectives, tuple(self.derived), deaths, tuple(refusals))
 
-    def shares(self, context: Context, catches: Collection[str]) -> tuple[Catch, str]:
-        """And why no catch can be projected, if so."""
-        dynamics, reading = context.dynamics, context.reading
-        by_ground = _split(self.area, dynamics.grounds, "area", reading)
-        by_series = _split(self.series, tuple(catches), "series", reading)
-        by_sex = [self.female_share, 1 - self.female_share] if dynamics.sexed else [1.0]
-        total = np.outer(by_sex, [by_ground.get(ground, 0.0) for ground in dynamics.grounds])
-        shares = Catch(total, {name: by_series.get(name, 0.0) * total for name in dynamics.named_catches})
-        if not by_ground:
-            return shares, reading.message("projection.area", "say which area the future catch is taken from.")
-        if dynamics.named_catches and not by_series:
-            cause = f"say which catch the future one is like, or give shares. {suggestion('', catches)}"
-            return shares, reading.message("projection.series", cause)
-        series: list[str | None] = [name for name, share in by_series.items() if share] or [None]
-        if not all(dynamics.takes(name, *place) for name in series for place in np.argwhere(total).tolist()):
-            return shares, reading.message(
-                "projection", "the equations would not take all of this catch from the stock."
-            )
-        return shares, ""
-
-
-def _split(
-    given: str | dict[str, float] | None, choices: tuple[str, ...], key: str, reading: Reading
-) -> dict[str, float]:
-    """Shares by label; none if there are several labels and the study does not say."""
-    if given is None:
-        return dict.fromkeys(choices, 1.0) if len(choices) == 1 else {}
-    shares = given if isinstance(given, dict) else {given: 1.0}
-    for label in shares:
-        if label not in choices:
-            raise reading.error(f"projection.{key}", f"unknown {key} '{label}'. {suggestion(label, choices)}")
-    if abs(sum(shares.values()) - 1) > 1e-6:
-        raise reading.error(f"projection.{key}", f"the shares add up to {sum(shares.values()):g}, not to 1.")
-    return shares
+    def split(self, context: Context, catches: Collection[str]) -> Split:
+        by_ground = stated_shares(self.area, context.dynamics.grounds, "area", context.reading)
+        by_series = stated_shares(self.series, tuple(catches), "series", context.reading)
+        return Split(context, tuple(catches), by_ground, by_series, self.female_share)

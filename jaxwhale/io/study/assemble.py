@@ -67,7 +67,9 @@ def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]
     named = [*parameters, *derived, *study.derived]
     with reading.collecting():
         if parts.projection is not None:
-            plan = parts.projection.build(context, [*named, *closed_forms], derived, study.catches)
+            plan = parts.projection.build(
+                context, [*named, *closed_forms], derived, study.catches, management=study.management
+            )
     ruling = None
     with reading.collecting():
         if parts.ruling is not None and parts.projection is not None and not reading.problems:

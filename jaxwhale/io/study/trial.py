@@ -1,6 +1,6 @@
 """The [trial] section, and a study's rules with all that they need."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,14 +14,18 @@ from jaxwhale.advice.surveying import Surveying
 from jaxwhale.errors import InputError
 from jaxwhale.io.study import fields
 from jaxwhale.io.study.advice import ObjectiveSection, ProjectionSection
+from jaxwhale.io.study.derived import require_whales
 from jaxwhale.io.study.fields import Reading, Section, Whole
+from jaxwhale.io.study.future_catch import Split
+from jaxwhale.io.study.future_surveys import survey_strata
 from jaxwhale.io.study.management import ManagementSection
-from jaxwhale.io.study.rules import RULE_KINDS, RuleSection
+from jaxwhale.io.study.rules import RULE_KINDS, RuleSection, prepared
 from jaxwhale.io.study.schema import StudySection
 from jaxwhale.io.study.sources import Context, year_ranges
 from jaxwhale.limits import MAX_REPLICATES, MAX_YEARS
 from jaxwhale.model.catches import CatchSeries
 from jaxwhale.model.quantities import Quantity
+from jaxwhale.numerics.expressions import Expression
 from jaxwhale.numerics.rows import stack
 from jaxwhale.numerics.scope import Language
 from jaxwhale.observations.abundance import Abundance
@@ -29,6 +33,10 @@ from jaxwhale.observations.base import Observation
 
 _YEARS = 100
 _OF_THE_FUTURE = ("dynamics", "process_error", "trial", "projection.multiplier")
+
+
+class _RefusedWhenTried(InputError):
+    """It waits for a trial to be run, so that saved results of the same study still open."""
 
 
 class Ruling(NamedTuple):
@@ -51,7 +59,7 @@ class SurveyPlanSection(Section):
     deterministic: Annotated[bool, Field(strict=True)] = False
     cv: fields.Positive | None = None
     true_cv: fields.Positive | None = None
-    bias: fields.Positive = 1.0
+    bias: fields.Positive | None = None
 
     def build(
         self, years: tuple[int, int], management: Management, surveys: Sequence[Abundance], context: Context
@@ -85,9 +93,13 @@ class SurveyPlanSection(Section):
                 "trial.survey.component", f"the real surveys count {' and '.join(counted)}. Choose one."
             )
         component = context.component(self.component or next((o.component for o in surveys), None), "trial.survey")
-        return Surveying(
-            coming, self.delay, component, self.errors, self.deterministic, cv, self.true_cv or cv, self.bias
-        )
+        return Surveying(coming, self.delay, component, self.errors, self.deterministic, cv, self.true_cv or cv, ())
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """What takes the place of the real surveys' settings. A true CV and the IWC's errors are the whole error."""
+        whole_error = self.true_cv is not None or self.errors == "iwc" or self.deterministic
+        return ({} if self.bias is None else {"q": self.bias}) | ({"additional_variance": 0.0} if whole_error else {})
 
 
 class TrialSection(Section):
@@ -156,10 +168,12 @@ def build_ruling(sections: Sections, study: Study, wants_trial: bool) -> Ruling:
     try:
         design = _design(sections, study, management, surveys, said)
     except InputError as error:
-        if wants_trial:
+        if wants_trial and not isinstance(error, _RefusedWhenTried):
             raise
         untriable = tuple(error.problems)
-    built_rules = {name: rule for name, (rule, _) in built.items()}
+    built_rules = {
+        name: prepared(rule, management, context, study.projection.years, design) for name, (rule, _) in built.items()
+    }
     notes = {name: own for name, (_, own) in built.items()} | {"": remarks}
     return Ruling(built_rules, management, notes, design, sections.trial.replicates, untriable, tuple(said))
 
@@ -200,9 +214,10 @@ def _design(
             "trial.objectives", f"'{clash[0]}' is a name of the study and of a trial. Rename it."
         )
     plan = projection.model_copy(update=own).build(context, names, study.derived, catches, "trial")
-    _require_covariates(context, years)
+    _require_covariates(context, context.vocabulary.at(*_OF_THE_FUTURE), range(years[0], years[1] + 1))
+    split = projection.split(context, catches)
     hunted, shares = zip(
-        *(_shares(area, management, study, remarks) for area in range(len(management.areas))), strict=True
+        *(_shares(area, management, split, remarks) for area in range(len(management.areas))), strict=True
     )
     if not any(hunted):
         raise context.reading.error("projection.area", "this takes no catch from any of management.areas.")
@@ -217,6 +232,11 @@ def _design(
             raise context.reading.error(
                 f"{place}.component", f"'{name}' counts what happens in a year, and not a stock."
             )
+    areas = context.area_weights(trial.area, "trial.area")
+    if areas.sum() > 1:
+        require_whales(component, "trial.component", context)
+    if (management.members.sum(1) > 1).any():
+        require_whales(surveying.component, "trial.survey.component", context)
     remarks += _unmanaged(management, study)
     for name, section in sections.rules.items():
         if (window := getattr(section, "window", None)) and window < surveying.years.step + surveying.delay - 1:
@@ -228,14 +248,25 @@ def _design(
         remarks.append(
             f"The trial tells the rules the real surveys of {year_ranges(late)}, which do not respond to its catches."
         )
+    try:
+        if plan.refusals:
+            raise InputError(*plan.refusals)
+        if surveying.years:
+            strata = survey_strata(surveys, management.members, sections.survey.stated, study.fixed, context)
+            settings = [setting for stratum in strata for setting in (stratum.q, stratum.additional_variance)]
+            _require_covariates(context, (one for one in settings if isinstance(one, Expression)), surveying.years)
+            surveying = surveying._replace(strata=strata)
+    except InputError as error:
+        raise _RefusedWhenTried(*error.problems) from None
     return Design(
         horizon=plan.horizon,
         surveying=surveying,
         landed=trial.landed,
         shares=stack(shares),
         hunted=np.array(hunted, float),
+        other_deaths=split.other_deaths(sections.management),
         component=component,
-        areas=context.area_weights(trial.area, "trial.area"),
+        areas=areas,
         relative_to=trial.relative_to,
         objectives=tuple(plan.objectives.items()),
     )
@@ -249,40 +280,26 @@ def _unmanaged(management: Management, study: Study) -> Iterator[str]:
             yield f"The trial takes no catch in {ground}, which lies outside management.areas."
 
 
-def _shares(area: int, management: Management, study: Study, remarks: list[str]) -> tuple[bool, Any]:
+def _shares(area: int, management: Management, split: Split, remarks: list[str]) -> tuple[bool, Any]:
     """Whether a small area is hunted, and how its catch is split: as [projection] splits a catch."""
-    context, label, given = study.context, management.areas[area], study.projection.area
-    grounds = [
-        ground for ground, inside in zip(context.dynamics.grounds, management.grounds[area], strict=True) if inside
-    ]
-    if given is None and len(grounds) > 1:
-        raise context.reading.error(
-            "projection.area", f"say how a catch in '{label}' is split among {', '.join(grounds)}."
-        )
-    stated = dict.fromkeys(grounds, 1.0) if given is None else given if isinstance(given, dict) else {given: 1.0}
-    if not (hunted := any(stated.get(ground) for ground in grounds)):
+    label, grounds = management.areas[area], np.array(split.context.dynamics.grounds)[management.grounds[area] > 0]
+    hunted, shares, unclear = split.within(label, grounds.tolist())
+    if not hunted:
         remarks.append(f"The limit for {label} is set but not taken, since projection.area has no catch there.")
-        stated = dict.fromkeys(grounds, 1.0)
-    split = {ground: stated.get(ground, 0.0) / sum(stated.get(other, 0.0) for other in grounds) for ground in grounds}
-    shares, unclear = study.projection.model_copy(update={"area": split}).shares(
-        context, [c.name for c in study.catches]
-    )
-    if unclear and (hunted or management.other_deaths[area]):
+    elif unclear:
         raise InputError(unclear)
     return hunted, shares
 
 
-def _require_covariates(context: Context, years: tuple[int, int]) -> None:
+def _require_covariates(context: Context, expressions: Iterable[Expression], years: range) -> None:
     vocabulary = context.vocabulary
-    for expression in vocabulary.at(*_OF_THE_FUTURE):
+    for expression in expressions:
         facts = vocabulary.facts(expression.tree)
         if expression.place.rpartition(".")[2].startswith(("initial", "unfished")):
             continue
         for name in facts.names & set(vocabulary.covariates):
-            field, read = (
-                vocabulary.covariates[name],
-                np.arange(years[0] - max(facts.lags), years[1] + 1 - min(facts.lags)),
-            )
+            field, lags = vocabulary.covariates[name], np.arange(min(facts.lags), max(facts.lags) + 1)
+            read = np.unique(np.array(years)[:, None] - lags)
             if "year" in field.axes:
                 known = field.known.take(read - field.first_year, 0, mode="clip").reshape(len(read), -1).all(1)
                 if len(missing := read[~known & (read > context.years[1])]):
