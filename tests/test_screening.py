@@ -10,6 +10,9 @@ import pytest
 from scipy import stats
 
 import jaxwhale as jw
+from jaxwhale.api.model import scenario_of
+from jaxwhale.io.study.assemble import assemble
+from jaxwhale.io.study.recipe import Recipe
 from jaxwhale.io.tables import Column, TableOptions, read_matrix, read_table
 from jaxwhale.io.tables.ages import AGE
 
@@ -140,6 +143,12 @@ def test_the_integer_na_of_r_is_missing_in_every_form():
         assert "marks a missing value" in refusal(read, holed, where={column: int(table[column][0])})
 
 
+def test_a_stray_full_stop_makes_no_new_series():
+    table = pd.DataFrame({"year": [2000, 2001], "series": ["north", "north."], "value": 3})
+    assert "row 3, column 'series'" in refusal(read, table)
+    assert len(set(read(table, where={"series": ["north", "north."]})["series"])) == 2
+
+
 def test_area_names_and_row_numbers_as_r_writes_them():
     columns = [Column("year", "year"), Column("area", "label", choices={a: a for a in ("West Bay", "3-N")})]
     text = b"X,year,West.Bay,X3.N\n1,2000,5,6\n2,2001,7,8\n3,2002,9,10\n"
@@ -188,6 +197,9 @@ def test_a_cv_in_percent_is_refused_in_any_setting():
         assert "observations.seen.cv: a CV or log-scale error of" in message
     survey = {"kind": "survey", "table": pd.DataFrame(SURVEYS).rename(columns={"value": "estimate"}), "sigma": 20}
     assert "write 0.2" in refusal(build, observations={"s": survey})
+    for keys in ({"sigma": "fixed"}, {"sigma": "noise"}, {"sigma": 0.2, "additional_variance": "fixed**2"}):
+        message = refusal(build, observations={"s": survey | keys}, parameters=parameters, covariates=covariates)
+        assert "looks like a percentage" in message
 
 
 @pytest.mark.parametrize("header", ["value", "estimate", "N"])
@@ -295,3 +307,11 @@ def test_a_fit_reports_groups_by_their_ages():
     fitted = jw.fit(build(dynamics=AGED, observations=measured(table, distribution="poisson", mean="0.01 * n"))).fitted
     assert list(fitted["series"]) == ["seen, age 2", "seen, age 3+"]
     np.testing.assert_allclose(fitted["predicted"], [31 * 0.2, 31 * 0.8], rtol=1e-4)
+
+
+def test_the_model_of_a_saved_result_opens_despite_a_code():
+    table = pd.DataFrame({"year": YEARS[:4], "catch": [12, 15, 11, 999]})
+    recipe = scenario_of(build(catches={"c": {"table": table, "real_values": [999]}})).recipe
+    del recipe.settings["catches"]["c"]["real_values"]
+    assert "looks like a code" in refusal(assemble, recipe, None, {})
+    assert "looks like a code" in " ".join(assemble(Recipe.saved(vars(recipe)), None, {}).warnings)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxwhale.io.study.fields import ANY
 from jaxwhale.io.study.parameters import Free
 from jaxwhale.io.study.sources import Context
 from jaxwhale.io.tables.cells import LARGEST_PLAIN_CV
@@ -16,8 +17,9 @@ from jaxwhale.numerics.expressions import Expression, Node
 from jaxwhale.numerics.values import Setting
 from jaxwhale.observations.measurement import SPREADS
 
-_PLANNED = ("trial.survey.cv", "trial.survey.true_cv")
-_LOG_SCALE = re.compile(r"(observations\..*|process_error)\.sigma")
+_RELATIVE_ERRORS = re.compile(
+    r"trial\.survey\.(true_)?cv|process_error\.sigma|observations\..*\.(sigma|additional_variance)"
+)
 _CONVERSIONS = (100, 0.01, 1e4, 1e-4)
 _SIGNS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _SIGNS |= {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -89,28 +91,33 @@ def note_cvs(
 def refuse_percentages(context: Context, fixed: Mapping[str, float], free: Mapping[str, Free]) -> None:
     """Refuse a setting that serves as a CV and is above 3 at the parameters' start and at both of their bounds."""
     points = [{**fixed, **{name: getattr(p, end) for name, p in free.items()}} for end in ("start", "lower", "upper")]
-    for place, tree, data in (*context.cv_settings, *_plain_settings(context)):
+    for place, tree, data in (*context.cv_settings, *_other_settings(context)):
         with np.errstate(all="ignore"):
             least = np.ravel(reduce(np.minimum, (_value(tree, {**point, **data}) for point in points)))
         if (large := least[np.isfinite(least) & (least > LARGEST_PLAIN_CV)]).size:
             value = float(large[0])
-            remedy = f"write {value / 100:g}" if tree.kind == "number" else "divide the percentage in it by 100"
-            confirm = f' If it means {100 * value:g}%, set `cv_unit = "fraction"`.' if data else ""
+            remedy = f"write {value / 100:g}" if tree.kind == "number" else "divide the percentage that it names by 100"
+            if not _RELATIVE_ERRORS.fullmatch(place):
+                remedy += f'; if {100 * value:g}%, set `cv_unit = "fraction"`'
             cause = f"a CV or log-scale error of {value:g} looks like a percentage. If it means {value:g}%, {remedy}."
-            context.doubt(context.reading.message(place, cause + confirm))
+            context.doubt(context.reading.message(place, cause))
 
 
-def _plain_settings(context: Context) -> Iterator[tuple[str, Node, dict[str, Any]]]:
-    reading = context.reading
-    for place, _, value in reading.numbers:
-        if place in _PLANNED or _LOG_SCALE.fullmatch(place):
-            yield place, Node("number", value), {}
-    for use in reading.uses:
-        if use.place in _PLANNED and not any(expression.place == use.place for expression in reading.expressions):
-            yield use.place, Node("name", use.name), {}
-    for expression in reading.expressions:
-        if expression.place in _PLANNED:
-            yield expression.place, context.written_out(expression.tree), {}
+def _other_settings(context: Context) -> Iterator[tuple[str, Node, dict[str, Any]]]:
+    """Of surveys, indices, trials and process error."""
+    reading, years = context.reading, np.arange(context.years[0], context.years[1] + 1)
+    stated = [(place, Node("number", value)) for place, _, value in reading.numbers]
+    stated += [(use.place, Node("name", use.name)) for use in reading.uses if use.domain != ANY]
+    stated += [(expression.place, expression.tree) for expression in reading.expressions]
+    data = {"year": years} | {
+        name: np.where(field.known, field.values, np.nan)[years - field.first_year]
+        for name, field in context.vocabulary.covariates.items()
+        if field.axes == ("year",)
+    }
+    for place, tree in stated:
+        if _RELATIVE_ERRORS.fullmatch(place):
+            error = Node("sqrt", None, (tree,)) if place.endswith("variance") else tree
+            yield place, context.written_out(error), data
 
 
 def _value(tree: Node, known: Mapping[str, Any]) -> Any:

@@ -78,7 +78,7 @@ class Context:
     @property
     def strict(self) -> bool:
         """False for the model of a saved result, which must open even if its tables would now be doubted."""
-        return self.files.folder is not None
+        return not self.reading.reopened
 
     def doubt(self, message: str) -> None:
         """Refuse input that has two readings."""

@@ -45,6 +45,16 @@ class Layout:
     def spread_names(self) -> list[str]:
         return list(next(iter(self.spread.values()), {}))
 
+    def positions(self, column: Column, value: str | None) -> list[int]:
+        """Where in a row the column's cells are: nowhere if it is absent or is in the headers."""
+        if column.name in self.fixed:
+            return [self.fixed[column.name]]
+        if column.name in self.summed:
+            return self.summed[column.name]
+        if column.name in self.paired:
+            return [self.paired[column.name][i] for i in self.spread]
+        return list(self.spread) if column.name == value else []
+
     def used(self) -> set[int]:
         groups = (*self.summed.values(), *(pairs.values() for pairs in self.paired.values()))
         return {*self.fixed.values(), *self.spread}.union(*groups)

@@ -1,18 +1,17 @@
 """A file or DataFrame to a checked table."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxwhale.errors import suggestion
 from jaxwhale.io.tables.cells import LARGEST_PLAIN_CV, CellReader, Value
-from jaxwhale.io.tables.codes import Typed, screen_codes
+from jaxwhale.io.tables.codes import screen_codes
 from jaxwhale.io.tables.duplicates import refuse_duplicates
 from jaxwhale.io.tables.filters import apply_where
 from jaxwhale.io.tables.grid import Grid
-from jaxwhale.io.tables.header import expected_headers, positions_of, says_percent
+from jaxwhale.io.tables.header import expected_headers, says_percent
 from jaxwhale.io.tables.layout import Layout, find_layout
 from jaxwhale.io.tables.limits import check_size
 from jaxwhale.io.tables.notation import Notation, choose_notation
@@ -20,10 +19,11 @@ from jaxwhale.io.tables.options import TableOptions
 from jaxwhale.io.tables.report import Report, count, listing, quote
 from jaxwhale.io.tables.rows import aligned_rows, check_titles, data_rows
 from jaxwhale.io.tables.schema import Column, Table
+from jaxwhale.io.tables.screening import check_declared, refuse_stray_stops, typed_numbers
 from jaxwhale.io.tables.sources import open_table
-from jaxwhale.io.tables.spelling import fold_header, fold_label
+from jaxwhale.io.tables.spelling import fold_label
 from jaxwhale.io.tables.vocabulary import error_in
-from jaxwhale.io.tables.years import parse_season, parse_year
+from jaxwhale.io.tables.years import parse_season
 
 _DTYPES = {"year": np.int64, "number": np.float64, "cv": np.float64, "label": object}
 
@@ -58,7 +58,7 @@ def read_table(
     )
     report = grid.report
     report.strict = strict
-    _check_declared(layout, columns, options, report)
+    check_declared(layout, columns, options, report)
     if not layout.body:
         report.fail("there are no rows of data under the header. Add them.", layout.header.number)
     ignored = tuple(layout.header.cells[i] for i in layout.spare())
@@ -67,13 +67,15 @@ def read_table(
 
     values: Values = {}
     for column in columns:
-        if column.name in layout.spread_names() or _positions(layout, column, value):
+        if column.name in layout.spread_names() or layout.positions(column, value):
             lenient = column.name in layout.secondary
             reader = _cell_reader(layout, column, value, notation, options, Report(name) if lenient else report)
             cells = _read_column(layout, reader, value)
             values[column.name] = [math.nan if cell is None else cell for cell in cells] if lenient else cells
+            if column.kind == "label" and column.choices is None and column.name in layout.fixed:
+                refuse_stray_stops(layout, reader, cells)
             if column.kind in ("number", "cv") and not lenient and reader.has_codes():
-                screen_codes(list(_typed(layout, columns, reader, value, years)), column, options, report)
+                screen_codes(list(typed_numbers(layout, columns, reader, value, years)), column, options, report)
     rows = [row.number for row in layout.body for _ in layout.spread or [0]]
     keys = [name for name in key if name in values]
     advice = next((column.advice for column in columns if column.tells_apart), "")
@@ -91,52 +93,10 @@ def read_table(
         np.array(rows, dtype=np.int64)[order],
         tuple(report.notes),
         ignored,
-        {c.name: layout.header.cells[found[0]] for c in columns if (found := _positions(layout, c, value))},
+        {c.name: layout.header.cells[found[0]] for c in columns if (found := layout.positions(c, value))},
         tuple(report.warnings),
         tuple(c.name for c in columns if _asked_for(layout, c, options)),
     )
-
-
-def _positions(layout: Layout, column: Column, value: str | None) -> list[int]:
-    """Where in a row the column's cells are: nowhere if it is absent or is in the headers."""
-    if column.name in layout.fixed:
-        return [layout.fixed[column.name]]
-    if column.name in layout.summed:
-        return layout.summed[column.name]
-    if column.name in layout.paired:
-        return [layout.paired[column.name][i] for i in layout.spread]
-    return list(layout.spread) if column.name == value else []
-
-
-def _check_declared(layout: Layout, columns: Sequence[Column], options: TableOptions, report: Report) -> None:
-    ours = [column.name for column in columns]
-    for key, codes in (("missing_values", options.missing_values), ("real_values", options.real_values)):
-        for name in codes if isinstance(codes, dict) else ():
-            if fold_header(name) not in map(fold_header, ours) and not positions_of(name, layout.header):
-                hint = suggestion(name, filter(None, layout.header.cells))
-                report.add(f"`{key}` names {quote(name)}, which is no column. {hint}")
-
-
-def _typed(
-    layout: Layout, columns: Sequence[Column], reader: CellReader, value: str | None, years: tuple[int, int] | None
-) -> Iterator[Typed]:
-    """The numbers of the reader's column that were read, each with the labels of its series."""
-    column, headers = reader.column, layout.header.cells
-    labelling = [layout.fixed[c.name] for c in columns if c.kind == "label" and c.name in layout.fixed] + layout.apart
-    dating = [c.name for c in columns if c.kind == "year"]
-    positions = _positions(layout, column, value)
-    spread = list(layout.spread.values()) if column.name not in layout.fixed else []
-    for row in layout.body:
-        labels = tuple(fold_label(row.at(i)) for i in labelling)
-        for k, i in enumerate(positions):
-            if not reader.has_number(row.at(i), headers[i]):
-                continue
-            keys = spread[k] if spread else {}
-            dates = (row.at(layout.fixed[name]) if name in layout.fixed else keys.get(name, "") for name in dating)
-            if years and any((y := parse_year(d, reader.season_year)) and not years[0] <= y <= years[1] for d in dates):
-                continue
-            series = (labels, None if set(keys).intersection(dating) else i)
-            yield Typed(reader.notation.readings(row.at(i))[0], row.number, headers[i], series)
 
 
 def _select_rows(
@@ -146,10 +106,10 @@ def _select_rows(
 
     def positions(*kinds: str) -> list[int]:
         chosen = [column for column in columns if column.kind in kinds and column.name not in layout.secondary]
-        return [i for column in chosen for i in _positions(layout, column, value)]
+        return [i for column in chosen for i in layout.positions(column, value)]
 
     numeric = dict.fromkeys(positions("year", "number", "cv"))
-    needed = {i for column in columns if not column.allow_missing for i in _positions(layout, column, value)}
+    needed = {i for column in columns if not column.allow_missing for i in layout.positions(column, value)}
     check_titles(grid, layout.titles, numeric)
     layout.body = everything = aligned_rows(grid, layout.header, layout.body, numeric, needed)
     apply_where(layout, columns, options, grid.report)
@@ -164,13 +124,13 @@ def _select_rows(
 
 
 def _asked_for(layout: Layout, column: Column, options: TableOptions) -> list[str]:
-    return options.labels_for([column.name, *(layout.header.cells[i] for i in _positions(layout, column, None))])
+    return options.labels_for([column.name, *(layout.header.cells[i] for i in layout.positions(column, None))])
 
 
 def _cell_reader(
     layout: Layout, column: Column, value: str | None, notation: Notation, options: TableOptions, report: Report
 ) -> CellReader:
-    positions = _positions(layout, column, value)
+    positions = layout.positions(column, value)
     headers = [layout.header.cells[i] for i in positions]
     reader = CellReader(column, notation, report, options.cv_unit, season_year=options.season_year)
     reader.missing_values = {header: options.declared("missing_values", column.name, header) for header in headers}
@@ -223,7 +183,7 @@ def _check_holds_cvs(header: str, values: list[float], options: TableOptions, re
 
 def _read_column(layout: Layout, reader: CellReader, value: str | None) -> list[Value | None]:
     column, header = reader.column, layout.header
-    positions = _positions(layout, column, value)
+    positions = layout.positions(column, value)
     if not positions:
         labels = [reader.read(keys[column.name], header.number, header.cells[i]) for i, keys in layout.spread.items()]
         return labels * len(layout.body)
