@@ -15,7 +15,7 @@ from jaxwhale.model.assessment import CRASH_NLL
 from jaxwhale.model.stages import Outcome, Stages
 from jaxwhale.numerics.jobs import strongly_typed
 from jaxwhale.numerics.pytree import select
-from jaxwhale.numerics.riccati import Response, Sweep, inverse_root, product
+from jaxwhale.numerics.riccati import Response, Sweep, guarded_root, inverse_root, product
 
 _LAST_STEP = 1e-9  # squared, in standard errors; the error that it leaves is about its square
 _MOST_STEPS, _SHORTEST = 100, 1e-7
@@ -135,11 +135,21 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, bends: Bends) -> "Factor":
-        sweep, count = Sweep.of(bends.transitions, bends.within), len(bends.corner)
+        return cls._bordered(Sweep.of(bends.transitions, bends.within), bends, inverse_root)
+
+    @classmethod
+    def guarded(cls, bends: Bends) -> tuple["Factor", Array]:
+        """Finite whatever the curvature; and each innovation's freedom, as `Sweep.guarded` gives it."""
+        sweep, freedoms = Sweep.guarded(bends.transitions, bends.within)
+        return cls._bordered(sweep, bends, guarded_root), freedoms
+
+    @classmethod
+    def _bordered(cls, sweep: Sweep, bends: Bends, root_of: Callable[[Array], tuple[Array, Array]]) -> "Factor":
+        count = len(bends.corner)
         border = sweep.solve(bends.border, jnp.zeros((*sweep.bends.shape[:2], count)))
         curvature = bends.corner + product(bends.border.mT, border.steps).sum(0)
-        root, definite = inverse_root(curvature + _TETHER * np.eye(count))
-        return cls(sweep, border, root, sweep.definite & definite)
+        root, definite = root_of(curvature + _TETHER * np.eye(count))
+        return cls(sweep, border, root, sweep.definite & jnp.all(definite == 1))
 
     def step(self, slopes: Slopes, border: Array) -> Step:
         own = self.sweep.solve(slopes.u[..., None], slopes.gaps[..., None])

@@ -5,7 +5,9 @@ strayed, plus its spread times the new coordinates. Where the data say nothing t
 where they say much, nearly the states. The feedback also keeps an unstable stock from magnifying early effects.
 
 Mode, feedback and spread come from one sweep, along a path that follows the parameters linearly. However rough that is,
-the map is triangular with a known determinant, so the posterior is exact.
+the map is triangular with a known determinant, so the posterior is exact. Away from the mode the curvature may be
+small or negative, as when only the total of several areas is seen. Such an innovation passes smoothly to its prior's
+spread, without feedback, so that the map is a continuous bijection at every value of the parameters.
 """
 
 from typing import ClassVar
@@ -30,7 +32,7 @@ _REACH = 5.0  # in standard deviations of the parameters; further out the map ce
 
 
 def suits(model: Assessment) -> bool:
-    if not model.effect_count or not model.staging.stepwise:
+    if not model.effect_count or not model.staging.stepwise or model.staging.compared:
         return False
     return jax.eval_shape(YearByYear.at, model, model.parameters.start).worthwhile
 
@@ -102,8 +104,9 @@ class Whitening:
         size, away = stages.shape[1], _REACH * jnp.tanh((self.standardising * (z[:free] - self.centre)).sum(1) / _REACH)
         path = jax.tree.map(lambda part, slopes: part + (slopes.T * away).sum(-1).T, self.path, self.slopes)
         slopes, bends, _ = expansion_at(stages, path._replace(costates=0 * self.path.costates))
-        factor = Factor.of(bends)
-        moves, gains, roots = factor.step(slopes, bends.border).moves, factor.sweep.gains, factor.sweep.roots
+        factor, freedoms = Factor.guarded(bends)
+        moves, gains = factor.step(slopes, bends.border).moves, factor.sweep.gains
+        roots = factor.sweep.roots + (1 - freedoms)[..., None] * np.eye(freedoms.shape[1])
         spread = product(roots, stages.controls(z[free:])[..., None])
         offsets = (path.u[:, size:] + moves)[..., None] + spread - product(gains, path.u[:, :size, None])
         log_jacobian = stages.effects(jnp.pad(jnp.log(jnp.diagonal(roots, 0, 1, 2)), ((0, 0), (size, 0)))).sum()

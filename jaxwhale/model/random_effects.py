@@ -77,6 +77,8 @@ class Staging(NamedTuple):
     driven: frozenset[str] = frozenset()  # those of the sections dynamics and catches that name an effect
     lags: tuple[tuple[str, int], ...] = ()  # how many years back each effect is read there
     lagging: frozenset[str] = frozenset()  # the formulas that read effects or the stock in earlier years
+    jump: str = ""  # the place of a comparison that makes the likelihood jump as an effect changes, if there is one
+    compared: frozenset[str] = frozenset()  # the effects that such comparisons name themselves, and not through a state
 
 
 def split_effects(randoms: Sequence[RandomEffect], effects: Array) -> Iterator[tuple[RandomEffect, Array]]:

@@ -4,6 +4,7 @@ A stage has a state and controls, together `u`. The next state is linear in `u`;
 backward sweep factors the Hessian of the controls with the states eliminated.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 _SMALL = 12  # up to this size plain sums beat a library's product, and let a scan compile to one kernel
 _UNROLLED = 4
 _LEAST_PIVOT = 1e-9
+_HELD_BELOW, _FREE_ABOVE = 0.1, 0.6  # pivots, where a standard normal has 1
 
 
 def product(left: Array, right: Array) -> Array:
@@ -51,6 +53,34 @@ def _by_library(matrix: Array) -> tuple[Array, Array]:
     return root, jnp.isfinite(root[-1, -1])
 
 
+def guarded_root(matrix: Array) -> tuple[Array, Array]:
+    """`inverse_root` for any symmetric matrix, and continuous in it; and how free each unknown is, from 0 to 1.
+
+    An unknown whose pivot is too small is held: its column fades to zero, as if its curvature were infinite.
+    """
+    size = len(matrix)
+    if not size:
+        return matrix, jnp.zeros(0)
+
+    def eliminate(state: tuple[Array, Array], i: Array | int) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        matrix, axes = state
+        ramp = jnp.clip((matrix[i, i] - _HELD_BELOW) / (_FREE_ABOVE - _HELD_BELOW), 0, 1)
+        freedom = ramp**2 * (3 - 2 * ramp)
+        spread = freedom * lax.rsqrt(jnp.maximum(matrix[i, i], _HELD_BELOW))
+        row = matrix[i] * spread**2 * (np.arange(size) > i)
+        return (matrix - matrix[:, i, None] * row, axes - axes[:, i, None] * row), (axes[:, i] * spread, freedom)
+
+    state = matrix, jnp.eye(size)
+    if size > _UNROLLED:
+        columns, freedoms = lax.scan(eliminate, state, jnp.arange(size))[1]
+        return columns.mT, freedoms
+    parts = []
+    for i in range(size):
+        state, part = eliminate(state, i)
+        parts.append(part)
+    return jnp.stack([column for column, _ in parts], 1), jnp.stack([freedom for _, freedom in parts])
+
+
 class Response(NamedTuple):
     """Arrays are [stage, ..., column]: the minima of several problems that share their curvature."""
 
@@ -70,17 +100,29 @@ class Sweep(NamedTuple):
 
     @classmethod
     def of(cls, slopes: Array, curvature: Array) -> "Sweep":
+        sweep = cls._backwards(slopes, curvature, inverse_root)
+        return sweep._replace(definite=sweep.definite.all())
+
+    @classmethod
+    def guarded(cls, slopes: Array, curvature: Array) -> tuple["Sweep", Array]:
+        """For any curvature, by `guarded_root`; and each control's freedom [stage, control]."""
+        sweep = cls._backwards(slopes, curvature, guarded_root)
+        return sweep._replace(definite=(sweep.definite == 1).all()), sweep.definite
+
+    @classmethod
+    def _backwards(cls, slopes: Array, curvature: Array, root_of: Callable[[Array], tuple[Array, Array]]) -> "Sweep":
+        """`definite` is left as `root_of` gives it for each stage."""
         size = slopes.shape[1]
 
         def back(bend: Array, stage: tuple[Array, Array]) -> tuple[Array, tuple]:
             whole = stage[1] + product(stage[0].mT, product(bend, stage[0]))
-            root, definite = inverse_root(whole[size:, size:])
+            root, definite = root_of(whole[size:, size:])
             mixed = product(root.mT, whole[size:, :size])
             earlier = whole[:size, :size] - product(mixed.mT, mixed)
             return (earlier + earlier.mT) / 2, (-product(root, mixed), root, bend, definite)
 
         gains, roots, bends, definite = lax.scan(back, jnp.zeros((size, size)), (slopes, curvature), reverse=True)[1]
-        return cls(slopes, gains, roots, bends, definite.all())
+        return cls(slopes, gains, roots, bends, definite)
 
     @property
     def half_log_determinant(self) -> Array:
