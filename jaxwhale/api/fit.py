@@ -28,6 +28,8 @@ from jaxwhale.limits import MAX_STARTS, require_count, require_seed, taking_whol
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.priors import FLAT
 
+_UNCHECKED_LAPLACE = ("0.1.0", "0.2.0")
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Fit(Result):
@@ -48,7 +50,7 @@ class Fit(Result):
     catches: pd.DataFrame
     fitted: pd.DataFrame
     _curves: pd.DataFrame
-    _optimum: dict[str, np.ndarray]
+    _optimum: dict[str, Any]
     _constant: float
     yearly: pd.DataFrame = field(default_factory=pd.DataFrame)  # random effects, and formulas that change with the year
     posterior_mode: bool = False  # then `nll` includes the component "priors", and there is no AIC
@@ -143,7 +145,7 @@ def fit_quietly(
         catches=later(frames.catch_table, scenario, one_draw),
         fitted=later(frames.fitted_table, scenario, one_draw, None, sensitivity.one_step),
         _curves=later(frames.curve_table, scenario, one_draw, None),
-        _optimum=optimum._asdict(),
+        _optimum={key: value for key, value in optimum._asdict().items() if value is not None},
         _constant=float(description.constant),
         yearly=later(frames.yearly_table, scenario, one_draw, None, estimate),
         posterior_mode=posterior_mode,
@@ -178,9 +180,11 @@ def as_fit(given: Fit | Model, verb: str, seed: int = 0) -> Fit:
 
 
 def _holds(fit: Fit) -> bool:
-    """False for a saved fit whose likelihood a later release has corrected."""
+    """False for a saved fit whose likelihood a later release has corrected, or whose random effects it checks."""
     if fit.provenance["versions"]["jaxwhale"] == __version__ or not np.isfinite(fit.nll):
         return True
+    if fit.provenance["versions"]["jaxwhale"] in _UNCHECKED_LAPLACE and assessment_of(fit).effect_count:
+        return False
     theta = optimum_of(fit).theta
     nll = fit.nll - fit.components["priors"] if fit.posterior_mode else fit.nll
     return len(theta) == len(fit.model.free) and abs(float(fit.model.nll(theta)) - nll) < SAME_NLL

@@ -11,9 +11,10 @@ from jaxwhale.api.fit import Fit, as_fit, assessment_of, estimate_of, on_priors
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.errors import AssessmentError, InputError, suggestion
+from jaxwhale.inference.holding import for_holding
 from jaxwhale.inference.maximum_likelihood import estimates_at
 from jaxwhale.inference.profile import Point, Profiler, judge_profile
-from jaxwhale.limits import require_seed, require_share, taking_whole_floats
+from jaxwhale.limits import MAX_COUPLED_EFFECTS, require_seed, require_share, taking_whole_floats
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -61,18 +62,27 @@ def check_profiled(model: Model, name: str) -> None:
         )
     if not model.free:
         raise InputError("Every parameter is fixed, so there is nothing to profile.")
+    holding = for_holding(scenario_of(model).assessment, name)
+    if holding.staging.coupling and holding.effect_count > MAX_COUPLED_EFFECTS:
+        raise InputError(
+            f"A profile can move {MAX_COUPLED_EFFECTS:,} random effects at most where {holding.staging.coupling}, and "
+            f"there are {holding.effect_count:,}. Sample the posterior for an interval."
+        )
 
 
 def profile_quietly(fit: Fit, name: str, level: float) -> Profile:
     if not np.isfinite(fit.nll):
         raise AssessmentError(f"There is no valid fit to profile. {fit.problems[0]}")
+    if np.isnan(fit.estimates[name]):
+        causes = " ".join(text for text in fit.warnings if text.startswith("There is no value"))
+        raise AssessmentError(f"'{name}' has no value at the estimate, so it cannot be profiled. {causes}")
     model, estimate = fit.model, estimate_of(fit)
     profiler = Profiler(assessment_of(fit), estimate, name)
     sides = profiler.sides(level)
-    points = {point.value: point for side in sides for point in side.points if np.isfinite(point.root)}
+    points = {p.value: p for side in sides for p in side.points if np.isfinite(p.root) and p.optimum.converged}
     points[profiler.centre] = Point(profiler.centre, estimate.optimum, 0.0)
     # The points keep the parameters alone, so they cannot be split once the process errors have moved too.
-    split = estimate.sensitivity.effect_variances[name] == 0
+    split = not profiler.moves_effects
     ordered, rows = sorted(points.items()), []
     described = estimates_at(profiler.model, [point.optimum for _, point in ordered] if split else [])
     for number, (value, point) in enumerate(ordered):

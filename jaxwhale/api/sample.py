@@ -18,7 +18,7 @@ from jaxwhale.inference.arviz_bridge import Group, to_arviz
 from jaxwhale.inference.convergence import MANY_CHAINS
 from jaxwhale.inference.density import split_draws
 from jaxwhale.inference.describe import describe_draws, describe_draws_briefly
-from jaxwhale.inference.fit_verdict import without_value
+from jaxwhale.inference.missing_values import without_value
 from jaxwhale.inference.sampling import USUAL_SIZES
 from jaxwhale.io.export import readable
 from jaxwhale.limits import (
@@ -235,6 +235,9 @@ def sample_quietly(
             model,
             seed,
             drawn.problems + sampling.ridge_advice(assessment, drawn, paths),
-            cautions + drawn.cautions + without_value(draws) + pressing(scenario, draws),
+            cautions
+            + drawn.cautions
+            + without_value(assessment, draws, drawn.description.values)
+            + pressing(scenario, draws),
         ),
     )

@@ -13,7 +13,7 @@ from jaxwhale.inference.maximum_likelihood import estimate_at
 from jaxwhale.inference.replicates import REAL_DATA, Hypothesis, Outcome, fit_replicates, replicate_deviances
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.batches import together
-from jaxwhale.numerics.workers import progress
+from jaxwhale.numerics.progress import progress
 
 LEVELS = (0.025, 0.05, 0.1, 0.5)
 _FIRST_GRID, _FULL_GRID = 12, 20
@@ -85,7 +85,10 @@ class DevianceTest:
             starts = [self.best]
             if usable := [other for other, fit in self.fits.items() if fit.feasible]:
                 starts.append(self.fits[min(usable, key=lambda other: abs(other - value))])
-            self.fits[value] = best_of(fit_each(self.model, (start.theta for start in starts), (self.position, value)))
+            found = best_of(fit_each(self.model, (start.theta for start in starts), (self.position, value)))
+            if found.feasible and not found.converged:
+                found = best_of([found, fit_from(self.model, found.theta, (self.position, value))])
+            self.fits[value] = found
             if self.fits[value].feasible and self.fits[value].nll < self.best.nll - 1e-6:
                 self.best = best_of([self.fits[value], fit_from(self.model, self.fits[value].theta)])
         return self.fits[value]
@@ -93,6 +96,12 @@ class DevianceTest:
     def observed(self, value: float) -> float:
         held = self.held(value)
         return max(2 * float(held.nll - self.best.nll), 0.0) if held.feasible else np.inf
+
+    def stalled_beside(self, limit: float, sign: int) -> bool:
+        """Whether the fit that rejects the next value past a limit stopped short, which overstates the deviance."""
+        past = [value for value in self.fits if sign * value > sign * limit]
+        fit = self.fits[min(past, key=lambda value: sign * value)] if past else None
+        return fit is not None and bool(fit.feasible and not fit.converged)
 
     def lowest(self, deviance: float) -> float:
         """Going down from the estimate: the last value that is possible and has no more than this deviance."""

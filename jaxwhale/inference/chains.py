@@ -26,9 +26,9 @@ from jaxwhale.inference.whitening import Whitening
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.batches import run_batch
 from jaxwhale.numerics.jobs import Job
+from jaxwhale.numerics.progress import progress
 from jaxwhale.numerics.pytree import pytree
 from jaxwhale.numerics.rows import join, take
-from jaxwhale.numerics.workers import progress
 
 _EARLY_DEPTH = 6
 _LONG_PATHS, _MANY_WALLS = 50, 0.2  # in the mean steps of a transition, and in the share that hit a wall

@@ -7,6 +7,7 @@ proposal for all values of sigma then hardly ever lands there, and its weights l
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -41,8 +42,11 @@ class Placing(Job):
         model, free, origin = self.model, len(self.model.parameters.free), jnp.zeros(self.model.effect_count)
         theta = model.parameters.from_unbounded(item[:free])[0]
 
+        # No derivative shows a jump. So the effects that cause one keep their draws, and the others follow them.
+        jumping = np.concatenate([np.full(r.size, r.name in model.staging.compared) for r in model.randoms])
+
         def joint(effects: Array) -> Array:
-            evaluation = model.evaluate(theta, effects)
+            evaluation = model.evaluate(theta, jnp.where(jumping, item[free:], effects))
             return evaluation.nll + model.integration(evaluation) + 0.5 * (effects**2).sum()
 
         mode = newton_minimum(joint, origin, origin - jnp.inf, origin + jnp.inf, _TOLERANCE, _STEPS)

@@ -1,12 +1,12 @@
 """What to distrust in a maximum-likelihood fit, and what to know about it."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from jaxwhale.errors import Routine
+from jaxwhale.inference.laplace_verdict import judge_laplace, jump_problems
 from jaxwhale.inference.local_fits import Optimum
 from jaxwhale.inference.maximum_likelihood import SAME_NLL, Estimate
+from jaxwhale.inference.missing_values import without_value
 from jaxwhale.model.assessment import LIMIT_TOLERANCE, Assessment, Status
 
 _BINDING = 1e-5
@@ -38,9 +38,10 @@ def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> t
             cause = "The random effects have no mode"
         where = "at the best point found" if len(optimum.theta) else "at these values"
         return [
-            f"{cause} {where}. This is no valid fit. Check the bounds, the fixed values and the units of the catch."
+            *jump_problems(model),
+            f"{cause} {where}. This is no valid fit. Check the bounds, the fixed values and the units of the catch.",
         ], []
-    problems, cautions = list[str](), list[str]()
+    problems, cautions = jump_problems(model), list[str]()
     if not optimum.converged:
         problems.append(
             "The fit did not converge. The likelihood may rise right up to a crash; try more starts or tighter bounds."
@@ -55,11 +56,18 @@ def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> t
             f"The random effects have no one clear mode: a fresh search at the estimate {again}. The Laplace "
             "approximation does not suit this model. Sample the posterior instead."
         )
+    elif not model.staging.jump:
+        problems += judge_laplace(model, estimate)
     if model.staging.coupling:
         text = f"The {model.effect_count:,} random effects are integrated all at once, which takes time with the cube"
         cautions.append(Routine(f"{text} of their number, because {model.staging.coupling}."))
     if at_bound:
         cautions.append(f"On a bound: {', '.join(at_bound)}. The other standard errors take this as fixed.")
+    if uncertainty.rivalled:
+        cautions.append(
+            f"There is no standard error for {', '.join(uncertainty.rivalled)}: the extreme could well fall in another "
+            "year and go much further. Use a profile for its interval."
+        )
     if binding := [name for name, margin in description.margins.items() if margin < _BINDING and len(optimum.theta)]:
         cautions.append(f"The estimate rests on a limit ({'; '.join(binding)}). Prefer profiles to standard errors.")
     if failed := sum(not o.converged for o in optima) * (len(optima) > 1):
@@ -74,14 +82,7 @@ def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> t
         cautions.append(f"Almost no scatter is left in {', '.join(tiny)}, so those data rule the fit. Check them.")
     if not model.effect_count:
         cautions += _plain_means(model, estimate)
-    return problems, cautions + without_value(description.quantities)
-
-
-def without_value(quantities: Mapping[str, np.ndarray]) -> list[str]:
-    undefined = {name: np.isnan(values).mean() for name, values in quantities.items() if np.isnan(values).any()}
-    names = ", ".join(name + f" ({share:.1%} of draws)" * bool(share < 1) for name, share in undefined.items())
-    cause = "an expression is undefined there, or the equations have no equilibrium or no peak in their yield"
-    return [f"There is no value for {names}: {cause}."] if names else []
+    return problems, cautions + without_value(model, description.quantities, description.values)
 
 
 def _plain_means(model: Assessment, estimate: Estimate) -> list[str]:

@@ -13,7 +13,7 @@ from jaxwhale.inference import conditional
 from jaxwhale.inference.density import FewWeights, Weights, dimension, draw_prior
 from jaxwhale.model.assessment import Assessment, Status
 from jaxwhale.numerics.batches import run_batch, together
-from jaxwhale.numerics.workers import progress
+from jaxwhale.numerics.progress import progress
 
 _CONDITIONAL_PATIENCE = 30  # draws for an effective one, where each takes a search
 _PILOT_CHUNKS, _MOST_PILOT_CHUNKS = 2, 50

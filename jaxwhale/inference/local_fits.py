@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwhale.inference.holding import held_at
+from jaxwhale.inference.holding import Goal, Moved, constraints_of, extreme_of, held_at
 from jaxwhale.inference.marginal import Guess, integrated, locate, marginal
 from jaxwhale.model.assessment import CRASH_NLL, LIMIT_TOLERANCE, Assessment, Rows, evaluated
 from jaxwhale.model.stages import stages_of
@@ -31,6 +31,7 @@ class Optimum(NamedTuple):
     feasible: np.ndarray  # no crash, and every constraint holds
     hessian: np.ndarray  # in the optimiser's coordinates
     gradients: np.ndarray
+    moved: Moved | None = None  # the random effects, where a derived quantity is held
 
 
 class Start(NamedTuple):
@@ -39,7 +40,7 @@ class Start(NamedTuple):
     lower: Any  # equal bounds pin a parameter
     upper: Any
     search: Any = True  # if false, the start is only evaluated
-    goal: Any = None  # the value of the held quantity, and its scale
+    goal: Goal | None = None  # for the held quantity
     # Weighs a penalty on catches that leave almost no whales. With it, a likelihood that rises right up to a crash
     # has an optimum just short of the crash.
     barrier: Any = None
@@ -50,6 +51,7 @@ class _Memory(NamedTuple):
 
     guess: Guess
     nll: Array
+    moved: Moved | None  # at the latest point of all
 
 
 class Fitting(NamedTuple):
@@ -70,13 +72,16 @@ class LocalFits(Search):
     def begin(self, item: Start) -> Fitting:
         model = self.model.with_rows(item.rows)
         margins = jax.eval_shape(lambda: evaluated(model, item.theta, jnp.zeros(model.effect_count)).margin_vector)
-        return self.restart(item, jnp.arange(margins.size + (item.goal is not None)) >= margins.size)
+        years = model.year_count if extreme_of(model, self.held) and not model.effect_count else 0
+        inequalities = margins.size + years
+        return self.restart(item, jnp.arange(inequalities + (item.goal is not None)) >= inequalities)
 
     def restart(self, start: Start, is_equality: Array) -> Fitting:
         x, lower, upper = map(self.model.parameters.to_search, (start.theta, start.lower, start.upper))
         memory = None
         if self.model.effect_count:
-            memory = _Memory(Guess.none(stages_of(self.model, start.theta)), jnp.array(jnp.inf))
+            guess = Guess.none(stages_of(self.model, start.theta))
+            memory = _Memory(guess, jnp.array(jnp.inf), None if start.goal is None else Moved.nowhere(guess.point))
         return Fitting(start, Minimisation.start(x, lower, upper, jnp.asarray(start.search), is_equality), memory)
 
     def going(self, state: Fitting) -> Array:
@@ -99,31 +104,33 @@ class LocalFits(Search):
         inside = jnp.where(end.x >= search.upper, start.upper, self.model.parameters.from_search(end.x))
         theta = jnp.where(end.x <= search.lower, start.lower, inside)
         feasible = (end.value < CRASH_NLL / 2) & (end.violation < LIMIT_TOLERANCE)
-        return Optimum._make((theta, end.value, end.converged & feasible, feasible, end.hessian, end.gradients))
+        moved = None if state.memory is None else state.memory.moved
+        converged = end.converged & feasible & (moved is None or ~moved.stalled)
+        return Optimum._make((theta, end.value, converged, feasible, end.hessian, end.gradients, moved))
 
     def _objective(self, state: Fitting, x: Array) -> tuple[Array, Array, _Memory | None]:
-        start, memory, name, misses = state.start, state.memory, str(self.held), []
+        start, memory, name, misses = state.start, state.memory, str(self.held), jnp.zeros(0)
         model, theta = self.model.with_rows(start.rows), self.model.parameters.from_search(x)
         if memory is None:
             evaluation = evaluated(model, theta, jnp.zeros(0))
             nll = evaluation.nll
             if start.goal is not None:
-                reached = model.with_derived(evaluation.values, evaluation.trajectory, {name})[name]
-                misses = [(reached - start.goal[0]) / start.goal[1]]
+                misses = constraints_of(model, evaluation, name, start.goal)
         else:
             stages = stages_of(model, theta)
             located = locate(stages, memory.guess)
             nll, evaluation = integrated(stages, theta, located)
-            memory = select(located.mode.found & (nll < memory.nll + _FAR_WORSE), _Memory(located.guess, nll), memory)
+            latest = memory._replace(guess=located.guess, nll=nll)
+            memory = select(located.mode.found & (nll < memory.nll + _FAR_WORSE), latest, memory)
             if start.goal is not None:
-                rise, miss = held_at(stages, located.mode, name, start.goal, state.minimisation)
-                nll, misses = nll + rise, [miss]
+                rise, miss, moved = held_at(stages, located.mode, name, start.goal, state.minimisation)
+                nll, misses, memory = nll + rise, miss[None], memory._replace(moved=moved)
         if model.with_priors:
             nll -= model.log_prior(theta)
         if start.barrier is not None:
             closeness = jnp.log(_NEAR_CRASH / jnp.clip(evaluation.trajectory.escapement, 1e-12, _NEAR_CRASH))
             nll += start.barrier * (closeness**2).sum()
-        return nll, jnp.concatenate([evaluation.margin_vector, jnp.array(misses, float)]), memory
+        return nll, jnp.concatenate([evaluation.margin_vector, misses]), memory
 
 
 @pytree
@@ -135,7 +142,7 @@ class _NothingToFit(Job):
     def one(self, item: Start) -> Optimum:
         nll, evaluation = marginal(self.model.with_rows(item.rows), item.theta)
         feasible = (nll < CRASH_NLL / 2) & (evaluation.margin_vector >= -LIMIT_TOLERANCE).all()
-        return Optimum._make((item.theta, nll, feasible, feasible, jnp.zeros((0, 0)), jnp.array(0)))
+        return Optimum._make((item.theta, nll, feasible, feasible, jnp.zeros((0, 0)), jnp.array(0), None))
 
 
 def fits_of(model: Assessment, held: str | None = None) -> Job:

@@ -131,11 +131,18 @@ def lower_bounds(
         grid = sorted(grid + simulate(upper_grid(test, curves.top)), key=lambda point: point.value)
     usable = [point for point in grid if np.isfinite(point.held.nll) and (point.outcomes != Outcome.FAILED).any()]
 
+    limits: list[tuple[float, int]] = []  # that were found between the grid's points, each with its rejected side
+
+    def accepted(allowed: Callable[[float], float]) -> list[Stretch]:
+        stretches = accepted_above(test, curves.top, allowed)
+        limits.extend([*((low, -1) for low, _ in stretches[1:]), *((high, 1) for _, high in stretches)])
+        return stretches
+
     def above(probability: float) -> list[Stretch] | None:
         if not falls or not usable:
             return None if falls else []
         places, quantiles = np.array([(p.value, min(p.quantile(probability), 1e6)) for p in usable]).T
-        stretches = accepted_above(test, curves.top, lambda value: float(np.interp(value, places, quantiles)))
+        stretches = accepted(lambda value: float(np.interp(value, places, quantiles)))
         return stretches if stretches[-1][1] <= places[-1] * (1 + _SAME) else None
 
     def bounds_at(probability: float) -> dict[str, float]:
@@ -144,8 +151,10 @@ def lower_bounds(
         return curves.lowest(test.crossing(grid, probability).value, above(probability))
 
     def by_profile(level: float) -> dict[str, float]:
-        stretches = accepted_above(test, curves.top, lambda _: test.one_sided(level)) if falls and level < 0.5 else []
-        return curves.lowest(test.profile_bound(level), stretches)
+        stretches = accepted(lambda _: test.one_sided(level)) if falls and level < 0.5 else []
+        bound = test.profile_bound(level)
+        limits.extend([(bound, -1)] if level < 0.5 else [])
+        return curves.lowest(bound, stretches)
 
     bounds, intervals = {level: bounds_at(1 - level) for level in LEVELS}, {}
     for level in LEVELS:
@@ -158,6 +167,11 @@ def lower_bounds(
     if falls:
         cautions.append(_of_falling(curves, above(1 - LEVELS[0])))
     by_profiles = {} if test.at_infinity else {level: by_profile(level) for level in LEVELS}
+    if stalled := dict.fromkeys(_number(limit) for limit, sign in limits if test.stalled_beside(limit, sign)):
+        problems.append(
+            f"The fit to the real data did not converge beside {curves.name} = {'; '.join(stalled)}, where a bound "
+            "rests on it. Fix parameters that the data do not determine, or narrow their bounds."
+        )
     return LowerBounds(grid, bounds, intervals, by_profiles, problems, cautions)
 
 

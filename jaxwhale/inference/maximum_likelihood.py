@@ -1,8 +1,6 @@
 """Maximum likelihood from several starts, with delta-method standard errors."""
 
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
-from threading import current_thread, main_thread
 from typing import NamedTuple
 from weakref import WeakSet
 
@@ -10,12 +8,14 @@ import jax
 import numpy as np
 
 from jaxwhale.inference.describe import Description
+from jaxwhale.inference.extremes import has_rival_year
 from jaxwhale.inference.local_fits import Optimum, best_of, fit_each, fit_from, fits_of, start_at
 from jaxwhale.inference.sensitivity import Sensitivity, describe_estimates
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.numerics.batches import portions, run_each, trace_ahead
 from jaxwhale.numerics.optimiser import FLAT
-from jaxwhale.numerics.workers import progress
+from jaxwhale.numerics.progress import progress
+from jaxwhale.numerics.relay import as_worker, in_worker, relaying
 
 SAME_NLL = 1e-3
 _CANDIDATES_PER_START = 8
@@ -32,6 +32,7 @@ class Uncertainty(NamedTuple):
     flat: np.ndarray  # those directions, in the optimiser's coordinates
     stretch: np.ndarray  # of those coordinates; 0 on a bound
     standard_errors: dict[str, float]  # NaN on a bound, or where the data do not determine the quantity
+    rivalled: tuple[str, ...] = ()  # extremes that have none, because another year could go much further
 
     @property
     def weak(self) -> np.ndarray:
@@ -108,13 +109,13 @@ def _fit_beside_crash(model: Assessment, best: Optimum) -> list[Optimum]:
 
 def best_estimate(model: Assessment, first: np.ndarray, starts: int, seed: int) -> tuple[Estimate, list[Optimum]]:
     """The best of several fits, and all of them."""
-    with ThreadPoolExecutor(1) as beside:
-        # Off the main thread the other cores are busy already, and more compilers at once only cost memory.
-        if model not in _fitted_before and current_thread() is main_thread():
+    with relaying() as relay, ThreadPoolExecutor(1) as beside:
+        # In a worker the other cores are busy already, and more compilers at once only cost memory.
+        if model not in _fitted_before and not in_worker():
             _fitted_before.add(model)
             # Tracing holds the interpreter's lock and compiling does not, so the longer job is traced first, alone.
             trace_ahead(fits_of(model), start_at(model, first))
-            beside.submit(copy_context().run, describe_estimates, model, [first])
+            beside.submit(as_worker(relay, describe_estimates), model, [first])
         optima = fit_from_many(model, first, starts, seed)
     return estimate_at(model, best_of(optima)), optima
 
@@ -125,10 +126,12 @@ def estimate_at(model: Assessment, optimum: Optimum) -> Estimate:
 
 def estimates_at(model: Assessment, optima: list[Optimum]) -> list[Estimate]:
     described = zip(optima, describe_estimates(model, [optimum.theta for optimum in optima]), strict=True)
-    return [Estimate(optimum, *found, _uncertainty(model, optimum, found[1])) for optimum, found in described]
+    return [Estimate(optimum, *found, _uncertainty(model, optimum, *found)) for optimum, found in described]
 
 
-def _uncertainty(model: Assessment, optimum: Optimum, sensitivity: Sensitivity) -> Uncertainty:
+def _uncertainty(
+    model: Assessment, optimum: Optimum, description: Description, sensitivity: Sensitivity
+) -> Uncertainty:
     """Parameters on a bound are taken as fixed there. Flat directions are set aside and named."""
     parameters, theta = model.parameters, optimum.theta
     at_bound = (theta <= np.asarray(parameters.lower)) | (theta >= np.asarray(parameters.upper))
@@ -147,7 +150,23 @@ def _uncertainty(model: Assessment, optimum: Optimum, sensitivity: Sensitivity) 
     errors = found.errors(gradients, np.array([sensitivity.effect_variances[name] for name in names]))
     # A closed form has a sampling error of its own, which the free parameters do not carry.
     by_name = dict(zip(names, errors.tolist(), strict=True)) | dict.fromkeys(model.closed_form_names, np.nan)
-    return found._replace(standard_errors=by_name)
+    rivalled = tuple(
+        n for n in sensitivity.extremes if _rivalled(model, n, description, sensitivity, found, by_name[n])
+    )
+    return found._replace(standard_errors=by_name | dict.fromkeys(rivalled, np.nan), rivalled=rivalled)
+
+
+def _rivalled(
+    model: Assessment, name: str, description: Description, sensitivity: Sensitivity, found: Uncertainty, error: float
+) -> bool:
+    quantity, path = dict(model.derived)[name], sensitivity.extremes[name][:, 0]
+    gradients, covariances = sensitivity.path_gradients.extremes[name][:, 0], sensitivity.path_covariances
+    variances = 0.0 if covariances is None else covariances.extremes[name][:, 0, 0]
+    if quantity.kind == "minimum_depletion" and path.min() > 0:
+        scale = description.quantities[name] / path.min()
+        of_scale = (sensitivity.gradients[name] - scale * gradients[path.argmin()]) / path.min()
+        path, gradients, variances = scale * path, scale * gradients + np.outer(path, of_scale), scale**2 * variances
+    return has_rival_year(quantity, path, found.errors(gradients, variances), error)
 
 
 def parameter_count(model: Assessment, theta: np.ndarray) -> int:

@@ -131,6 +131,11 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
             f"The stock is unstable for so long that rounding changes its path in {astray:.1%} of the draws. "
             "Their parameters hold, but not their abundances. Shorten the series, or use a fit."
         )
+    if model.staging.compared:
+        problems.append(
+            f"{model.staging.jump} makes the likelihood jump as a random effect changes. NUTS seldom crosses a jump, "
+            "and its diagnostics cannot show what it missed. Use method 'sir'."
+        )
     if r_hat > _MAX_R_HAT:
         problems.append(
             f"The chains did not converge: R-hat is {r_hat:.3f} for {widest}. Raise warmup and max_draws, or try SIR."

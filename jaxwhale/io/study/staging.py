@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwhale.io.study.jumps import jumps_in
 from jaxwhale.io.study.vocabulary import Vocabulary
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.random_effects import Staging
@@ -30,12 +31,15 @@ def staging_of(model: Assessment, vocabulary: Vocabulary) -> Staging:
         driven.add("dynamics")
     lags = vocabulary.of(vocabulary.at(*_WITHIN_A_YEAR)).memory
     of_dynamics = next(_in_dynamics(model, vocabulary, uncertain), "")
+    jumps = list(jumps_in(model, vocabulary))
     return Staging(
         coupling=of_dynamics or next(_in_data(model, vocabulary, uncertain), ""),
         stepwise=not of_dynamics,
         driven=frozenset(driven),
         lags=tuple(sorted((name, years) for name, years in lags.items() if name in randoms)),
         lagging=frozenset(name for name in vocabulary.formulas if uncertain & set(vocabulary.of([name]).memory)),
+        jump=jumps[0].place if jumps else "",
+        compared=frozenset(name for jump in jumps for name in jump.names & randoms),
     )
 
 
