@@ -35,10 +35,14 @@ def samples_of(table: Table, labels: np.ndarray, trials: np.ndarray | None, cont
         refuse_rows(table, trials != trials[first][samples], cause)
     # Rounding leaves whole percentages a little off 100.
     elif len(sizes) > 1 and (np.abs(np.bincount(samples, table["value"]) - 100) <= np.sqrt(sizes) // 1.5).all():
-        context.doubt(
-            f"{table.name}: every sample adds up to about 100, so the values could be percentages or counts. Give the "
-            "number of whales in a sample as `trials`: a number (100, if these are counts of 100 whales) or a column."
-        )
+        remedy = "Give the number of whales in a sample as `trials`: a number, such as 100, or a column."
+        if (table["value"] % 1 == 0).all() and (np.bincount(samples, table["value"]) == 100).all():
+            context.warnings.append(f"{table.name}: the values are taken as counts of 100 whales a sample. {remedy}")
+        else:
+            context.doubt(
+                f"{table.name}: every sample adds up to about 100, so the values could be percentages or counts. "
+                + remedy
+            )
     if any(len(set(sizes[samples][labels == label].tolist())) > 1 for label in set(labels)):
         context.warnings.append(
             f"{table.name}: some samples lack a class. It is taken as not looked for, and not as 0."
