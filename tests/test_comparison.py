@@ -55,6 +55,8 @@ def test_a_copy_changes_no_weight_and_no_average():
     made = {name: jw.project(jw.sample(model, method="sir")) for name, model in two.items()}
     for given in (made, made | {"copy": made["a"]}, {"copy": made["a"], "b": made["b"]}):
         pd.testing.assert_frame_equal(copied.average(given), plain.average(made))
+    unknown = copied.average(made | {"b": replace(made["b"], probabilities={"large": {0.0: np.nan}})})
+    assert unknown["0"].isna().tolist() == [True, False]
 
 
 @pytest.mark.slow

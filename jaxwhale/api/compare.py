@@ -82,8 +82,8 @@ class Comparison(Result):
         self._require_matching(by_name)
         tables = [weights[name] * display_of(projection).table for name, projection in by_name.items()]
         shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
-        total: Any = sum(table.loc[shared] for table in tables)
-        table = total.dropna(axis="columns")
+        catches = [catch for catch in tables[0] if all(catch in table for table in tables)]
+        table: Any = sum(table.loc[shared, catches] for table in tables)
         problems = [*self.problems, *(f"{name}: {text}" for name, p in by_name.items() for text in p.problems)]
         if problems:
             warn_untrusted(f"The model-averaged table: {' '.join(problems)}", stacklevel=2)
@@ -123,6 +123,8 @@ class Comparison(Result):
                 raise InputError(f"The projection given for '{name}' is not of the model compared under that name.")
         if len({(p.abundance["year"].min(), p.abundance["year"].max()) for p in projections.values()}) > 1:
             raise InputError("These projections cover different years, so their chances cannot be averaged.")
+        if len({projection.other_deaths for projection in projections.values()}) > 1:
+            raise InputError("These projections have different other deaths, so their chances cannot be averaged.")
         first, *others = (projection.schedules for projection in projections.values())
         if not all(first.equals(other) for other in others if len(first) and len(other)):
             raise InputError("These projections have different catches by year, so their chances cannot be averaged.")
@@ -264,6 +266,9 @@ def _averaged(
     if ranking.weighted_by == "evidence":
         draws = [{name: m.posterior.draws[name] for name in shared} for m in members if m.posterior]
         mixed = mixture(draws, weights, _AVERAGED_DRAWS, seed)
+        for name in shared:  # resampling may have missed the few draws that have no value
+            if any(np.isnan(own[name]).any() for own in draws):
+                mixed[name] = np.full_like(mixed[name], np.nan)
         return frames.quantity_table(mixed, level).assign(
             data_set=number, **frames.mean_and_percentiles(mixed, percentiles)
         )

@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
-from jaxwhale.dynamics.base import Catch
 from jaxwhale.inference.density import CHUNK, Weights, to_unbounded
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.points import Points
@@ -123,8 +122,8 @@ def _with_further_catch(model: Assessment, theta: Array, effects: Array, whales:
     values = model.solve(theta, effects)[0]
     scope = model.conditions(values, effects)
     past, more = model.removals(scope), whales[:, None, None] / np.prod(model.dynamics.catch_shape)
-    catches = Catch(past.total + more, {name: part + more / len(past.parts) for name, part in past.parts.items()})
-    trajectory = model.run_catches(scope, catches)
+    parts = {name: part + more / len(past.parts) for name, part in past.parts.items()}
+    trajectory = model.run_catches(scope, past._replace(total=past.total + more, parts=parts))
     return model.score(values, trajectory).nll, trajectory.series["total"].sum(1)
 
 

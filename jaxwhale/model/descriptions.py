@@ -59,8 +59,8 @@ def qualifiers(model: Assessment, quantity: Quantity) -> str:
 
 
 def description(model: Assessment, quantity: Quantity) -> str:
-    """A noun phrase. Empty for an expression, a rate, or a reference point that has no common name."""
-    if quantity.value is not None or quantity.component in model.dynamics.rate_names:
+    """A noun phrase. Empty for an expression, a rate or share, or a reference point that has no common name."""
+    if quantity.value is not None or not model.dynamics.adds_up(quantity.component):
         return ""
     size = "yearly number" if quantity.component in model.dynamics.counted_flows else "abundance"
     against = baseline(model, quantity.relative_to)

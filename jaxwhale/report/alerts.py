@@ -17,11 +17,11 @@ def crashes(outcomes: list[Outcome]) -> dict[str, dict[str, float]]:
         for outcome in outcomes
         if outcome.trial is not None
         for rule, statistics in outcome.trial.statistics.items()
+        if statistics["crashed"] > 0
     ]
     by_rule: dict[str, dict[str, float]] = {}
     for share, rule, scenario in sorted(found, key=lambda row: -row[0]):
-        if share > 0:
-            by_rule.setdefault(rule, {})[scenario] = share
+        by_rule.setdefault(rule, {})[scenario] = share
     return by_rule
 
 

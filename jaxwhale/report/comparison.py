@@ -145,13 +145,13 @@ def _averaged(averaged: pd.DataFrame, words: SharedWords) -> pd.DataFrame:
 
 
 def _averaged_decisions(made: Comparison, projections: dict[str, Projection]) -> Block:
-    caption = "Model-averaged decision table."
     try:
         with warnings.catch_warnings(action="ignore", category=UntrustedWarning):
             frame = made.average(projections)
     except InputError as error:
-        return Block("text", f"{caption} {error}")
+        return Block("text", f"There is no model-averaged decision table. {error}")
     words = SharedWords([projection.model for projection in projections.values()])
+    caption = f"Model-averaged decision table, {tables.catches_in_words(next(iter(projections.values())))}."
     if differing := [name for name in frame.index if words.differ_on(name)]:
         caption += f" Each model has its own definition of {', '.join(differing)}."
     return tables.decisions(caption, frame.drop(columns="trusted", errors="ignore"), words, "trusted" not in frame)

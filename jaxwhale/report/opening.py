@@ -185,8 +185,7 @@ def _advice(
 
 def _decisions(projection: Projection, whence: str, trusted: bool) -> Block:
     settings = scenario_of(projection.model).settings
-    years = projection.abundance["year"]
-    taken = f"under each yearly catch ({settings.unit}) from {years.min()} to {years.max() - 1}"
+    taken = tables.catches_in_words(projection)
     if not projection.probabilities:
         whales = descriptions.stock(scenario_of(projection.model).assessment.dynamics.main_component)
         intervals = f"medians and {percent(projection.level)} credible intervals"

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxwhale.advice.descriptions import judged_against, judged_stock
 from jaxwhale.api.comparison_entries import Entry, criteria, data_sets_of
 from jaxwhale.api.fit import Fit
 from jaxwhale.api.model import Model, scenario_of
 from jaxwhale.api.result import display_of
 from jaxwhale.api.sample import Posterior
 from jaxwhale.api.status import COLUMNS
-from jaxwhale.api.trial import trial_in_words
+from jaxwhale.api.trial import design_of
 from jaxwhale.io.export import readable
 from jaxwhale.io.study.fields import ALL
 from jaxwhale.plots import status as plots
@@ -217,8 +218,8 @@ def _trials(outcomes: list[Outcome], synthetic: bool) -> Iterator[Block]:
 
 
 def _judged(model: Model) -> str:
-    """The first sentence of a trial's note: which stock it judges, and against what."""
-    return trial_in_words(model).partition(". ")[0] + "."
+    assessment, design = scenario_of(model).assessment, design_of(model)
+    return f"The {judged_stock(assessment, design)} is set against its {judged_against(assessment, design)}."
 
 
 def _bounds(outcomes: list[Outcome]) -> dict[str, pd.DataFrame]:

@@ -114,7 +114,7 @@ def _projection(outcome: Outcome, published: pd.DataFrame) -> Iterator[Block]:
     yield Block("heading", "Projections")
     if projection.probabilities:
         brackets = " Published figures are in brackets." * bool(len(published))
-        caption = f"Decision table: the chance of each statement under each yearly catch.{brackets}"
+        caption = f"Decision table: the chance of each statement {tables.catches_in_words(projection)}.{brackets}"
         chances, words = display_of(projection).table, Words(outcome.model)
         yield tables.decisions(caption, chances, words, projection.trusted, published)
     if len(projection.schedules):

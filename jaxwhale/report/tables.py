@@ -8,6 +8,7 @@ import pandas as pd
 from jaxwhale.api.bounds import Bounds
 from jaxwhale.api.fit import Fit
 from jaxwhale.api.limit import CatchLimit
+from jaxwhale.api.model import scenario_of
 from jaxwhale.api.profile import Profile
 from jaxwhale.api.project import CRASHES, Projection, catch_key
 from jaxwhale.api.result import display_of
@@ -22,6 +23,7 @@ from jaxwhale.report.blocks import Block, table
 from jaxwhale.report.steps import Outcome
 from jaxwhale.report.wording import STATISTICS, SharedWords, Words
 
+_NO_VALUE = "no value"
 _AGREEMENT_LIMIT = 4.5  # standard errors; many quantities are compared at once
 
 
@@ -122,13 +124,20 @@ def decisions(
     published: pd.DataFrame | None = None,
 ) -> Block:
     """`chances` are by objective and catch, and end with that of a crash, which is shown if there is any."""
-    chances = chances if chances.iloc[-1].any() else chances[:-1]
-    cells = chances.map(digits.chance)
+    chances = chances if (chances.iloc[-1] != 0).any() else chances[:-1]
+    cells = chances.map(lambda share: digits.chance(share) or _NO_VALUE)
     for name, row in published.iterrows() if published is not None else ():
         if name in cells.index and (catch := number_key(row["catch"])) in cells:
             cells.loc[name, catch] += f"\n[{100 * row['value']:.3g}%]"
     cells = cells.rename(index=lambda name: "Stock crashes" if name == CRASHES else words.objective(name))
     return table(caption, cells.add_prefix("catch ").rename_axis("statement"), trusted, shades=chances)
+
+
+def catches_in_words(projection: Projection) -> str:
+    """What a projection's columns are. With other deaths, a catch of 0 is not a stock that is left alone."""
+    years, unit = projection.abundance["year"], scenario_of(projection.model).settings.unit
+    besides = f", besides {projection.other_deaths:,.4g} other deaths a year" if projection.other_deaths else ""
+    return f"under each yearly catch ({unit}) from {years.min()} to {years.max() - 1}{besides}"
 
 
 def _projected(projection: Projection) -> pd.DataFrame:
@@ -149,7 +158,7 @@ def projected(projection: Projection, published: pd.DataFrame) -> pd.DataFrame:
 def outcomes_by_catch(projection: Projection) -> pd.DataFrame:
     rows: dict[str, dict[str, str]] = {}
     for row in _projected(projection).to_dict("records"):
-        cell = "\n".join(digits.interval(row["median"], row["lower"], row["upper"])).strip()
+        cell = "\n".join(digits.interval(row["median"], row["lower"], row["upper"])).strip() or _NO_VALUE
         rows.setdefault(row["name"].removesuffix(f", {ALL}"), {})[f"catch {catch_key(row['catch'])}"] = cell
     return pd.DataFrame.from_dict(rows, "index").rename(index=Words(projection.model).quantity).rename_axis("quantity")
 
@@ -174,6 +183,8 @@ def bounds(made: Bounds) -> pd.DataFrame:
 
 def performance(trial: Trial, *, main: bool = False) -> pd.DataFrame:
     def cell(value: float, error: float) -> str:
+        if np.isnan(value):
+            return _NO_VALUE
         decimals = int(np.clip(-np.floor(np.log10(error / 2)), 0, 4)) if error > 0 else 3
         return f"{value:,.{decimals}f}" + f" ± {error:,.{decimals}f}" * bool(error > 0)
 

@@ -111,7 +111,9 @@ def differences(saved: Mapping[str, Any], scenario: Scenario) -> list[str]:
     if changed or "functions" not in saved:
         return changed
     now, then = _behaviour(scenario, saved["functions"]["points"]), saved["functions"]["values"]
-    return [] if now.shape == then.shape and np.allclose(now, then, rtol=1e-7, equal_nan=True) else ["own functions"]
+    # Earlier releases gave a value to an unfished state that now fails its check.
+    same = now.shape == then.shape and (np.isnan(now) | np.isclose(now, then, rtol=1e-7)).all()
+    return [] if same else ["own functions"]
 
 
 def _numbers(prior: Any) -> list[float]:
