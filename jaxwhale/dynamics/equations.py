@@ -68,6 +68,7 @@ class Equations(Dynamics):
     starts_unfished: bool = static()
     driving: frozenset[str] = static(default=frozenset())  # the states that the total depends on
     settling: frozenset[str] = static(default=frozenset())  # those that have an unfished value
+    sub_stocks: bool = static(default=False)  # whether several areas or states may each breed by themselves
     shares: tuple[str, ...] = static(default=())
     removal: Removal = static(default="whole")
     past_removals: Catch | None = None  # [sex, area], if there are sexes or named catches to split MSY between
@@ -144,7 +145,7 @@ class Equations(Dynamics):
         given = self._floored(rates.unfished)
         if self._unfished_is_stated:
             return stated_equilibrium(self, rates, given)
-        state, failure = unfished_state(self._balance(rates, given, self.settling))
+        state, failure = unfished_state(self._balance(rates, given, self.settling), sub_stocks=self.sub_stocks)
         restless = {name: np.nan * given[name] for name in state if name not in self.settling}
         return Checked(state | restless, failure)
 

@@ -60,8 +60,8 @@ class Balance:
         return [part for settles, part in pairs if settles]
 
 
-def unfished_state(balance: Balance) -> Checked:
-    """Its first derivatives are exact."""
+def unfished_state(balance: Balance, *, sub_stocks: bool) -> Checked:
+    """Its first derivatives are exact. `sub_stocks` says whether it may have parts that each breed by themselves."""
     still, origin = balance.frozen(), balance.vector(balance.start)
     least = VANISHED * still.whales(still.start).sum()
 
@@ -70,7 +70,7 @@ def unfished_state(balance: Balance) -> Checked:
 
     point = settle(year, lax.stop_gradient(origin), jnp.zeros(0), balance.positive, least)
     vector, by_path = point.x, point.found & point.depends_on_path
-    if len(vector) > 1:
+    if sub_stocks:
         # Where sub-stocks share one capacity, say, any split of it is at rest, and the path decides which is reached.
         def plain_year(inputs: tuple[Any, Any], vector: Array) -> Array:
             return replace(balance, rates=inputs[0], start=inputs[1]).rested(vector)
@@ -86,9 +86,10 @@ def unfished_state(balance: Balance) -> Checked:
         (~(point.size <= jnp.maximum(least, EMPTY)), Failure.DIES_OUT),
         (point.found & at_rest, Failure.NEVER_SETTLES),
         (stable, Failure.UNSTABLE),
+        (sub_stocks or ~by_path | jnp.allclose(vector, still.vector(still.start), 1e-9), Failure.NOT_UNIQUE),
     )
     of_step = tangent(balance.rested(vector))
-    if len(vector) > 1:  # along the line of equilibria it is only what the path left unsettled, but would be magnified
+    if sub_stocks:  # along the line of equilibria it is only what the path left unsettled, but would be magnified
         of_step -= jnp.where(by_path, point.ridge * point.response(of_step, 0.0), 0.0)
     return Checked(balance.state(vector + point.response(of_step, tangent(origin))), failure)
 

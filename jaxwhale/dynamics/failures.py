@@ -21,6 +21,7 @@ class Failure(IntEnum):
     AREAS_DIFFER = 9
     SHARED_GROUNDS = 10
     NO_COMMON_VALUE = 11
+    NOT_UNIQUE = 12
 
 
 _RELATIVE_TO = "For a depletion against a year's size, give it relative_to."
@@ -63,6 +64,9 @@ CAUSES = {
     Failure.SHARED_GROUNDS: (
         "the catch on a ground is split by abundance, so no catches on these grounds can hold all of these stocks at "
         "their own MSY. Ask for each stock by its `area`."
+    ),
+    Failure.NOT_UNIQUE: (
+        "the equations are at rest in a whole range of states, and start in none of them. Give each state's `unfished`."
     ),
     Failure.NO_COMMON_VALUE: "it differs between the areas, and is not a number of whales. Name one `area`.",
 }

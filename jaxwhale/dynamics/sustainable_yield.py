@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxwhale.dynamics.equilibrium import VANISHED, tangent
 from jaxwhale.dynamics.equilibrium_checks import peak_and_removal, rest_and_stability
@@ -21,9 +22,9 @@ from jaxwhale.dynamics.failures import Checked, Failure, first_failure
 from jaxwhale.dynamics.harvest import Harvest
 from jaxwhale.numerics.fixed_points import Settled, settle, unsettled
 from jaxwhale.numerics.jobs import strongly_typed
-from jaxwhale.numerics.pytree import select
 
-_FIRST_U, _LEAST_U, _MOST_U, _STRIDE = 2e-3, 1e-9, 1e6, 1.4
+_FIRST_U, _LEAST_U, _MOST_U = 2e-3, 1e-9, 1e6
+_STRIDE, _LONG_STRIDE = 1.4, 2.2  # the factor from one u to the next; the long one while the yield rises steeply
 _BRACKET = 4e-7  # its final relative width
 _NEWTON_STEPS = 25
 _PENALTY = 1e3  # on each whale that is lacking
@@ -35,7 +36,8 @@ _YIELD = 1  # its place among the figures of an equilibrium, which are the total
 class _Point(NamedTuple):
     u: Array
     settled: Settled
-    slopes: Array  # of the figures against u
+    of_x: Array  # the slopes against u: of the state's vector, and of the figures
+    slopes: Array
     rising: Array
 
     @property
@@ -44,10 +46,8 @@ class _Point(NamedTuple):
 
 
 class _Search(NamedTuple):
-    below: _Point
-    above: _Point
+    points: Array  # packed, which keeps the program small: below, above, and the same of the highest peak so far
     narrowing: Array
-    best: tuple[_Point, _Point]
     done: Array
 
 
@@ -101,33 +101,55 @@ def _outputs(harvest: Harvest, unfished: Array, inputs: Array) -> Array:
 
 
 def _highest_peak(harvest: Harvest, unfished: Array) -> tuple[_Point, _Point]:
-    """Up through the harvest rates until no more can be had, narrowing in on each peak by bisection on the way."""
+    """Up through the harvest rates until no more can be had, narrowing in on each peak on the way."""
     balance = harvest.balance
     start, figures = balance.vector(balance.start), 2 + 2 * len(balance.dynamics.areas)
     n = len(start)
 
     def point_at(u: Array, near: Array, least: Array) -> _Point:
         found = settle(lambda z: _outputs(harvest, unfished, z), near, u[None], balance.positive, least, _NEWTON_STEPS)
-        slopes = found.jacobian[n:, n] + found.jacobian[n:, :n] @ found.response(found.jacobian[:n, n], 0.0)
+        of_x = found.response(found.jacobian[:n, n], 0.0)
+        slopes = found.jacobian[n:, n] + (found.jacobian[n:, :n] * of_x[None, :]).sum(1)
         rising = found.found & (u * slopes[_YIELD] > _FLAT * jnp.abs(found.outputs[n + _YIELD]))
-        return _Point(u, found, slopes, rising)
-
-    def advance(search: _Search) -> _Search:
-        below, above, narrowing, best, _ = search
-        u = jnp.where(narrowing, (below.u + above.u) / 2, jnp.maximum(_STRIDE * below.u, _FIRST_U))
-        # No stock can yield more whales than it has.
-        tried = point_at(u, below.settled.x, jnp.maximum(best[0].figures[_YIELD], VANISHED * unfished))
-        passed = below.rising & ~tried.rising
-        below, above = select(passed, below, tried), select(passed, tried, above)
-        narrowed = (narrowing | passed) & ((above.u - below.u < _BRACKET * above.u) | (above.u < _LEAST_U))
-        higher = narrowed & (below.figures[_YIELD] > jnp.maximum(best[0].figures[_YIELD], _LEAST_U * unfished))
-        best, below = select(higher, (below, above), best), select(narrowed, above, below)
-        narrowing = (narrowing | passed) & ~narrowed
-        yields, whales = below.figures[2:].reshape(2, -1)
-        ended = ~below.settled.found | (below.u > _MOST_U) | (yields > whales).any()
-        return _Search(below, above, narrowing, best, ~narrowing & ended)
+        return _Point(u, found, of_x, slopes, rising)
 
     zero, yes, no = strongly_typed((0.0, True, False))
-    origin = _Point(zero, unsettled(start, n + figures, 1), jnp.asarray(np.zeros(figures)), yes)
-    first = _Search(origin, origin, no, (origin, origin), ~(unfished > 0))
-    return lax.while_loop(lambda search: ~search.done, advance, first).best
+    origin, unpacked = ravel_pytree(_Point(zero, unsettled(start, n + figures, 1), 0 * start, jnp.zeros(figures), yes))
+
+    def advance(search: _Search) -> _Search:
+        below, above, best = (unpacked(search.points[i]) for i in range(3))
+        most = jnp.maximum(best.figures[_YIELD], _LEAST_U * unfished)
+        u = jnp.where(search.narrowing, _within(below, above), _beyond(below, most * unfished))
+        near = below.settled.x + jnp.where(u < 1.01 * below.u, below.of_x * (u - below.u), 0.0)
+        # No stock can yield more whales than it has.
+        tried = point_at(u, near, jnp.maximum(most, VANISHED * unfished))
+        passed, packed = below.rising & ~tried.rising, ravel_pytree(tried)[0]
+        pair = jnp.where(np.array([[True], [False]]) != passed, packed[None], search.points[:2])
+        below, above = unpacked(pair[0]), unpacked(pair[1])
+        narrowed = (search.narrowing | passed) & ((above.u - below.u < _BRACKET * above.u) | (above.u < _LEAST_U))
+        highest = jnp.where(narrowed & (below.figures[_YIELD] > most), pair, search.points[2:])
+        pair, narrowing = jnp.where(narrowed, pair[1:], pair), (search.narrowing | passed) & ~narrowed
+        last = unpacked(pair[0])
+        yields, whales = last.figures[2:].reshape(2, -1)
+        ended = ~last.settled.found | (last.u > _MOST_U) | (yields > whales).any()
+        return _Search(jnp.concatenate([pair, highest]), narrowing, ~narrowing & ended)
+
+    first = _Search(jnp.tile(origin, (4, 1)), no, ~(unfished > 0))
+    points = lax.while_loop(lambda search: ~search.done, advance, first).points
+    return unpacked(points[2]), unpacked(points[3])
+
+
+def _beyond(point: _Point, to_beat: Array) -> Array:
+    """The next u to try. The yield is at most u × total² / unfished, so no smaller u can beat the best."""
+    steep = point.u * point.slopes[_YIELD] > 0.7 * jnp.abs(point.figures[_YIELD])
+    stride = jnp.where(steep, _LONG_STRIDE, _STRIDE) * point.u
+    return jnp.maximum(jnp.clip(to_beat / point.settled.size**2, stride, 3 * point.u), _FIRST_U)
+
+
+def _within(below: _Point, above: _Point) -> Array:
+    """Where the slope is smooth, just past the secant's root, so that both ends close in. Otherwise the middle."""
+    width, bend = 1 - below.u / above.u, below.slopes[_YIELD] - above.slopes[_YIELD]
+    smooth = above.settled.found & (bend > 0) & (bend * below.u < 3 * width * below.figures[_YIELD])
+    root, past = jnp.clip(below.slopes[_YIELD] / bend, 0, 1), jnp.maximum(width / 2, _BRACKET / (3 * width))
+    share = jnp.where(smooth & (below.u > 0), root + jnp.clip(0.5 - root, -past, past), 0.5)
+    return below.u + share * (above.u - below.u)

@@ -13,7 +13,7 @@ from jaxwhale.io.study import fields
 from jaxwhale.io.study.dynamics import DynamicsSection, Labels
 from jaxwhale.io.study.fields import ALL, Reading, Section
 from jaxwhale.io.study.hoisting import Hoist
-from jaxwhale.io.study.state_roles import driving_states, removal_of, settling_states
+from jaxwhale.io.study.state_roles import driving_states, removal_of, renews_itself, settling_states
 from jaxwhale.io.study.units import not_in_whales
 from jaxwhale.io.study.vocabulary import Axes, Vocabulary, require_free_names
 from jaxwhale.limits import MAX_AGE, MAX_STATES
@@ -101,6 +101,7 @@ class EquationsSection(DynamicsSection):
         dynamics = replace(
             dynamics,
             driving=driving,
+            sub_stocks=len(self.areas) > 1 or sum(renews_itself(s, inner) for s in states if s.name in driving) > 1,
             settling=settling_states(states, wanted, inner),
             shares=() if summable else tuple(sorted(not_in_whales(states, list(components), every_catch, inner))),
             removal=removal_of([state for state in states if state.name in driving], every_catch, inner),

@@ -21,6 +21,14 @@ def settling_states(states: list[State], wanted: Iterable[str], inner: Vocabular
     return driving | {name for name in further if sums.isdisjoint(_with_causes([name], states, inner))}
 
 
+def renews_itself(state: State, inner: Vocabulary) -> bool:
+    """Whether it changes with the stock, and all that it gains depends on how much of it there is."""
+    terms = (term for part in (state.next, state.youngest) if part for term in _terms(part.tree, inner))
+    of_stock = [(sign, term) for sign, term in terms if _reads(term, inner.stock, inner)]
+    changes = of_stock != [(1, Node("name", state.name))]
+    return changes and bool(of_stock) and all(_reads(term, [state.name], inner) for sign, term in of_stock if sign > 0)
+
+
 def removal_of(states: list[State], catches: Collection[str], inner: Vocabulary) -> Removal:
     """`states` are the driving ones."""
     trees = [part.tree for state in states for part in (state.next, state.youngest) if part]
