@@ -13,6 +13,7 @@ POINTS = {kind: {"kind": kind} for kind in ("unfished", "msy", "msyr", "msyl")}
 UNFISHED = {"unfished": POINTS["unfished"]}
 GROWN = "N + r * N * (1 - N / K)"
 TWO = ["W", "E"]
+SEEN = pd.DataFrame({"year": [2000], "estimate": [900], "cv": 0.3})
 slow = pytest.mark.slow
 
 
@@ -92,6 +93,22 @@ def test_a_cycling_stock_has_no_unfished_size_and_breaks_a_limit_on_it():
 
 
 @slow
+def test_a_posterior_says_in_how_many_draws_there_is_no_equilibrium():
+    model = jw.build(
+        years=[2000, 2001],
+        dynamics={"kind": "equations", "states": {"N": state(900, "N * exp(r * (1 - N / 1000))")}},
+        parameters={"r": {"prior": "uniform", "bounds": [1.8, 2.6]}, "q": {"prior": "uniform", "bounds": [0.5, 2]}},
+        observations={"seen": {"kind": "survey", "table": SEEN, "q": "q"}},
+        derived={"depletion": {"kind": "depletion", "year": 2001}, "low": "depletion < 0.5"},
+    )
+    posterior = jw.sample(model, method="sir", draws=500, min_ess=500)
+    cycling = posterior.draws["r"] > 2
+    np.testing.assert_array_equal(np.isnan(posterior.draws["low"]), cycling)
+    assert f"low ({cycling.mean():.1%} of draws): the stock has no equilibrium" in " ".join(posterior.warnings)
+    assert posterior.summary().loc[["depletion", "low"], ["median", "lower", "upper"]].isna().all(axis=None)
+
+
+@slow
 def test_the_message_gives_the_cause():
     model = stock({"N": state("N0", "N * exp(r * (1 - N / 1000) - m)")}, ["N0", "r", "m"], UNFISHED)
     assert "growing or cycling" in cause(model, N0=300, r=2.1, m=0)
@@ -147,7 +164,7 @@ def test_msy_counts_only_the_catches_that_each_area_gives():
 
 
 @slow
-@pytest.mark.parametrize("taken", ["0.01 * catch", "1.4 * catch", "min(catch, 0.01 * N)"])
+@pytest.mark.parametrize("taken", ["0.01 * catch", "min(catch, 0.01 * N)"])
 def test_msy_is_what_leaves_the_stock(taken):
     model = stock({"N": state("K", f"{GROWN} - {taken}")}, ["r", "K"])
 

@@ -8,17 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.advice.future import Horizon, fixed_hunt, future_shapes, run_future, run_without_catch
+from jaxwhale.advice.future import Horizon, fixed_hunt, future_shapes, run_future
 from jaxwhale.advice.objectives import Objective
 from jaxwhale.advice.schedules import Label
 from jaxwhale.dynamics.base import Catch
-from jaxwhale.dynamics.trajectory import Trajectory
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.points import Points
 from jaxwhale.numerics.batches import run_batch
 from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.pytree import pytree, static
-from jaxwhale.numerics.values import Values
 
 _TOLERATED = 0.01  # the share of draws that may leave a range
 
@@ -42,13 +40,6 @@ class Projected(NamedTuple):
     crashed_before: np.ndarray
     killed: np.ndarray  # [draw, year]
     out_of_range: dict[str, np.ndarray]
-
-
-def projected_run(
-    model: Assessment, horizon: Horizon, landed: Catch, values: Values, effects: Array, future: dict[str, Array]
-) -> Trajectory:
-    """For a dry run of the study's expressions, in which the catch does not matter."""
-    return run_without_catch(model, horizon, model.conditions(values, effects, future)).trajectory
 
 
 @pytree

@@ -139,7 +139,9 @@ class AgeStructured(Dynamics):
         if not self._drifts:
             return Checked(rates.unfished, first_failure())
         every = jax.tree.map(lambda _: True, rates.unfished)
-        return unfished_state(Balance(self, rates, rates.unfished, every, every), sub_stocks=self.density_scope == "overall")
+        return unfished_state(
+            Balance(self, rates, rates.unfished, every, every), sub_stocks=self.density_scope == "overall"
+        )
 
     def step(self, rates: Rates, state: State, catch: Catch) -> Step:
         survival = rates.vitals.life.survival

@@ -16,6 +16,7 @@ from jaxwhale.dynamics.failures import Checked, Failure, first_failure
 from jaxwhale.numerics.fixed_points import settle, stepped_to_rest
 
 VANISHED = 1e-6  # as a share of the whales at the start
+_NEAR = 1e-4  # a path that is relatively shorter than this is as good as straight
 
 
 @dataclass(frozen=True)
@@ -69,29 +70,29 @@ def unfished_state(balance: Balance, *, sub_stocks: bool) -> Checked:
         return jnp.append(still.rested(vector), still.whales(still.state(vector)).sum())
 
     point = settle(year, lax.stop_gradient(origin), jnp.zeros(0), balance.positive, least)
-    vector, by_path = point.x, point.found & point.depends_on_path
+    vector = point.x + point.response(tangent(balance.rested(point.x)), tangent(origin))
+    # Where sub-stocks share one capacity, say, any split of it is at rest, and the path decides which is reached.
+    by_path = point.found & point.depends_on_path & ~jnp.allclose(point.x, lax.stop_gradient(origin), _NEAR, EMPTY)
     if sub_stocks:
-        # Where sub-stocks share one capacity, say, any split of it is at rest, and the path decides which is reached.
+
         def plain_year(inputs: tuple[Any, Any], vector: Array) -> Array:
             return replace(balance, rates=inputs[0], start=inputs[1]).rested(vector)
 
-        origin = stepped_to_rest(plain_year, (balance.rates, still.start), origin, balance.positive, by_path)
-        vector = jnp.where(by_path, lax.stop_gradient(origin), vector)
+        reached = stepped_to_rest(plain_year, (balance.rates, still.start), origin, balance.positive, by_path)
+        vector = jnp.where(by_path, reached, vector)
 
     def without_catch(state: Any) -> Any:
         return still.dynamics.step(still.rates, state, still.dynamics.no_catch).state
 
-    at_rest, stable = rest_and_stability(without_catch, still.state(vector), still.is_whales, still.settles)
+    state = still.state(lax.stop_gradient(vector))
+    at_rest, stable = rest_and_stability(without_catch, state, still.is_whales, still.settles)
     failure = first_failure(
         (~(point.size <= jnp.maximum(least, EMPTY)), Failure.DIES_OUT),
         (point.found & at_rest, Failure.NEVER_SETTLES),
         (stable, Failure.UNSTABLE),
-        (sub_stocks or ~by_path | jnp.allclose(vector, still.vector(still.start), 1e-9), Failure.NOT_UNIQUE),
+        (sub_stocks or ~by_path, Failure.NOT_UNIQUE),
     )
-    of_step = tangent(balance.rested(vector))
-    if sub_stocks:  # along the line of equilibria it is only what the path left unsettled, but would be magnified
-        of_step -= jnp.where(by_path, point.ridge * point.response(of_step, 0.0), 0.0)
-    return Checked(balance.state(vector + point.response(of_step, tangent(origin))), failure)
+    return Checked(balance.state(vector), failure)
 
 
 def tangent(values: Array) -> Array:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwhale.advice.projection import Horizon, Plan, future_shapes, projected_run
-from jaxwhale.dynamics.base import Catch
+from jaxwhale.advice.future import Horizon, future_shapes, run_without_catch
+from jaxwhale.advice.projection import Plan
 from jaxwhale.io.study.sources import year_ranges
 from jaxwhale.io.study.vocabulary import Vocabulary
 from jaxwhale.model.assessment import Assessment
@@ -34,14 +34,13 @@ class Findings(NamedTuple):
 class _Study:
     model: Assessment
     horizon: Horizon = static()
-    shares: Catch
 
 
 def rehearse(model: Assessment, plan: Plan, vocabulary: Vocabulary, uncertain: set[str]) -> Findings:
     """At the start of a fit, with every random effect at zero."""
     thorough = replace(model, language=replace(model.language, thorough=True))
     try:
-        past, future = call_compiled(_rehearsal, _Study(model=thorough, horizon=plan.horizon, shares=plan.shares))
+        past, future = call_compiled(_rehearsal, _Study(model=thorough, horizon=plan.horizon))
     except NoMeaningError as error:
         return Findings([vocabulary.reading.message(error.place, str(error))], [], [])
     found = list(_out_of_range(past, vocabulary, uncertain))
@@ -71,8 +70,7 @@ def _notes(study: _Study) -> tuple[dict[str, Note], dict[str, Note]]:
             sigmas = dict.fromkeys(observation.closed_form_names, 1.0)
             observation.generator(jax.random.key(0), simulating.at(parameters=values | sigmas))
     future = {name: jnp.zeros(shape) for name, shape in future_shapes(model, horizon).items()}
-    landed = jax.tree.map(lambda shares: np.zeros((len(horizon.catch_years), *shares.shape)), study.shares)
-    projected = projected_run(model, horizon, landed, values, effects, future)
+    projected = run_without_catch(model, horizon, model.conditions(values, effects, future)).trajectory
     return (
         packed(simulating.notes) | past.notes | beside(past.trajectory, model.derived),
         projected.notes | beside(projected, horizon.derived),
@@ -105,10 +103,12 @@ def _out_of_range(notes: dict[str, Note], vocabulary: Vocabulary, uncertain: set
         names = vocabulary.facts(expression.tree).names
         if (note := notes.get(expression.label)) is None or names & holed or names & set(vocabulary.stock):
             continue
+        by_row = expression.place.startswith("observations")
+        if not by_row and names & set(vocabulary.local.get(expression.place, ())):
+            continue  # another derived quantity may have no value at the start, and yet have one at the estimate
         inside = np.isfinite(note.values) & np.array([domain.holds(value) for value in note.values.tolist()], bool)
         if (outside := note.wanted & ~inside).any():
             value, years = note.values[outside][0], np.unique(note.years[outside])
-            by_row = expression.place.startswith("observations")
             varies = (by_row or "year" in vocabulary.facts(expression.tree).axes) and bool(np.isfinite(years).all())
             when = f" in {note.years[outside][0]:.0f}" + f" (and {len(years) - 1} more years)" * (len(years) > 1)
             cause = f"'{expression}' must be {domain}, but is {'not a number' if np.isnan(value) else f'{value:.6g}'}"
