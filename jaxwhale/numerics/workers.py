@@ -16,7 +16,6 @@ import numpy as np
 from jaxwhale._forks import refuse_if_forked
 from jaxwhale.errors import is_out_of_memory, out_of_memory_message
 from jaxwhale.numerics.cluster import Cluster
-from jaxwhale.numerics.progress import progress as progress
 from jaxwhale.numerics.relay import DELIVERY_INTERVAL, Relay, as_worker, relaying
 
 Result = TypeVar("Result")
