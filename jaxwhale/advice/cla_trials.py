@@ -77,13 +77,13 @@ def disputes(rule: Rule, management: Management, first_year: int, delay: int, re
     times = np.flatnonzero(~np.isnan(limits[0, :, 0]))
     for column, unit in enumerate(range(units)[management.units_of(rule)] if len(times) else ()):
         taken = limits[:, times, column].sum(1)
-        chosen = (0, times[0]), (np.argmin(taken), times[-1]), (np.argmax(taken), times[-1])
+        chosen = (0, times[0]), (int(taken.argmin()), times[-1]), (int(taken.argmax()), times[-1])
         for number, time in dict.fromkeys(chosen):
             surveys, year = Surveys._make((*columns[number], None)), first_year + int(time)
             evidence = evidence_of(management, unit, first_year, catches[number, unit, :time], surveys, delay)
             limit = float(limits[number, time, column])
             if (verified := verified_limit(rule, limit, evidence, IN_A_TRIAL)) is not None:
-                yield Dispute(int(number), unit, year, limit, verified)
+                yield Dispute(number, unit, year, limit, verified)
 
 
 def verified_limit(rule: Rule, limit: float, evidence: Evidence, tolerance: Tolerance) -> float | None:

@@ -123,7 +123,8 @@ class Management:
 
     def overdue(self, rule: Rule, histories: History) -> Array:
         """The years by which each small area's last survey is older than a rule with a phase-out allows."""
-        return jax.vmap(rule.survey_age)(take(histories, slice(len(self.areas)))) - rule.phase_out_after
+        ages = jax.vmap(rule.survey_age)(take(histories, slice(len(self.areas))))
+        return ages - jnp.asarray(rule.phase_out_after)
 
 
 def reported_catches(model: Assessment, management: Management) -> Array:

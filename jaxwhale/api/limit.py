@@ -122,7 +122,7 @@ def limit_quietly(model: Model, year: int | None) -> CatchLimit:
     ruling, year = ruling_of(model), checked_year(model, year)
     management, catches = ruling.management, catches_told(model, year)
     units = [*management.areas, _TOGETHER][: len(catches)]
-    by_year, steps, curves, phase_out, problems = [], [], [], [], history_problems(model)
+    by_year, steps, curves, phase_out, problems = [], [], [], list[str](), history_problems(model)
     cautions = [*remarks_of(ruling), *history_cautions(model, year)]
     for name, rule in ruling.rules.items():
         with blaming(model, {name: rule}):
@@ -250,7 +250,7 @@ def _surveys(management: Management, units: list[str], year: int) -> pd.DataFram
 def _cautions(model: Model, surveys: pd.DataFrame, year: int) -> Iterator[str]:
     ruling = ruling_of(model)
     excluded = ruling.management.excluded
-    on_record = [] if excluded is None else model.years[0] + np.flatnonzero(excluded.later.any((0, 1)))
+    on_record = np.zeros(0) if excluded is None else model.years[0] + np.flatnonzero(excluded.later.any((0, 1)))
     if gap := [later for later in range(model.years[-1] + 1, year) if later not in on_record]:
         yield f"The study ends in {model.years[-1]}, so the rules are told of no catch in {year_ranges(gap)}."
     for area in ruling.management.areas:

@@ -41,7 +41,9 @@ def excluded_catches(
     if not any(_is_cut(section) for _, section, _ in context.catch_records):
         return None
     first, unclear = context.years[0] - MAX_YEARS, list[tuple[int, str]]()
-    records = [_record(*entry, context, values, unclear) for entry in context.catch_records]
+    records = [
+        _record(name, section, series, context, values, unclear) for name, section, series in context.catch_records
+    ]
     for record in records:
         doubt = _count(record, [other for other in records if other is not record], first, count_all)
         if killed and record.factor is None and record.counted.any():

@@ -44,7 +44,7 @@ def gather(surveys: Sequence[Row], unit: frozenset[int], period: int, reading: R
         cause = f"the errors of observations.{name} are linked between years, so its rows cannot be added"
         raise reading.error("management", f"{cause} to those of other areas.")
     rows = sorted([*own, *(_added(group, unit) for group in groups)], key=lambda row: row.year)
-    newest, recent = [], []
+    newest, recent = list[Row](), list[Row]()
     for year in sorted({row.year for row in parts}):
         last = _last_of_each_part([row for row in parts if year - period < row.year <= year])
         if _cover(last, unit) and set(last) not in map(set, groups) and not any(row.link for row in last):
