@@ -72,7 +72,7 @@ def test_the_limit_scales_with_the_stock_and_ignores_what_comes_later():
     assert limit(CLA, surveys=SURVEYS.assign(estimate=7 * SURVEYS["estimate"]), catches=7 * CATCHES) == pytest.approx(
         7 * limit(CLA)
     )
-    later = {"surveys": SURVEYS.assign(estimate=[9000, 11000, 5]), "catches": np.r_[CATCHES[:-1], 999]}
+    later = {"surveys": SURVEYS.assign(estimate=[9000, 11000, 5]), "catches": np.r_[CATCHES[:-1], 900]}
     assert limit(CLA, 2019, **later) == limit(CLA, 2019) > 0
 
 
