@@ -209,7 +209,7 @@ def test_a_trials_surveys_have_the_models_q(q, survey, expected):
     )
     trial, estimates = estimates_in(model)
     assert estimates == pytest.approx(expected * K, rel=1e-4)
-    assert f"catchability (bias) of {survey.get('bias', q)}" in trial.notes[0]
+    assert f"catchability (bias) of {expected if q == 'seen' else q}" in trial.notes[0]
 
 
 def test_areas_keep_their_own_q_and_additional_variance():

@@ -1,13 +1,14 @@
 """A trial and a projection in words, which are made from their definitions."""
 
-import numpy as np
+from collections.abc import Iterable
 
 from jaxwhale.advice.closed_loop import Design
 from jaxwhale.advice.surveying import Surveying
 from jaxwhale.dynamics.base import Catch
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.descriptions import baseline, place, reference_conditions, stock
-from jaxwhale.numerics.values import Setting
+from jaxwhale.numerics.expressions import Expression
+from jaxwhale.numerics.values import Setting, Values
 
 
 def judged_stock(model: Assessment, design: Design) -> str:
@@ -32,7 +33,7 @@ def describe_trial(model: Assessment, design: Design) -> str:
         sentences.append(f"Total catches are those of all areas, as a share of its {_size(model, design)}.")
     if deaths := design.other_deaths.total.sum():
         sentences.append(f"Catches include other deaths of {deaths:,.4g} a year.")
-    return " ".join([*sentences, _surveys(design.surveying)])
+    return " ".join([*sentences, _surveys(design.surveying, model.parameters.fixed)])
 
 
 def describe_other_deaths(other_deaths: Catch) -> list[str]:
@@ -46,27 +47,30 @@ def _size(model: Assessment, design: Design) -> str:
     return baseline(model, design.horizon.first_year if design.relative_to == "start" else None)
 
 
-def _surveys(surveying: Surveying) -> str:
+def _surveys(surveying: Surveying, fixed: Values) -> str:
+    def shown(setting: Setting) -> str:
+        value = fixed.get(setting, setting) if isinstance(setting, str) else setting
+        return str(value) if isinstance(value, str | Expression) else f"{float(value):.3g}"
+
+    def by_area(settings: Iterable[Setting]) -> str:
+        values = dict.fromkeys(map(shown, settings))
+        return " or ".join(values) + (" (by area)" if len(values) > 1 else "")
+
     years = surveying.years
     if not years:
         return "No further survey comes."
     counted = "" if surveying.component == "total" else f" of the {stock(surveying.component)}"
     often = "every year" if years.step == 1 else f"every {years.step} years"
-    said = f"Surveys{counted} come {often} from {years.start}, with a CV of {_shown(surveying.cv)}"
+    said = f"Surveys{counted} come {often} from {years.start}, with a CV of {shown(surveying.cv)}"
     truths = []
-    if (qs := {_shown(stratum.q): None for stratum in surveying.strata}).keys() != {"1"}:
-        truths.append(f"a catchability (bias) of {' or '.join(qs)}" + (", by area" if len(qs) > 1 else ""))
+    if (q := by_area(stratum.q for stratum in surveying.strata)) != "1":
+        truths.append(f"a catchability (bias) of {q}")
     if surveying.deterministic:
         truths.append("no error")
     elif surveying.errors == "iwc":
         truths.append("the larger errors of the IWC's trials")
-    elif surveying.true_cv != surveying.cv:
-        truths.append(f"a CV of {_shown(surveying.true_cv)}")
-    elif surveying.has_additional_variance:
-        variances = dict.fromkeys(_shown(stratum.additional_variance) for stratum in surveying.strata)
-        truths.append(f"an additional variance of {' or '.join(variances)}")
+    elif shown(surveying.true_cv) != shown(surveying.cv):
+        truths.append(f"a CV of {shown(surveying.true_cv)}")
+    elif (variance := by_area(stratum.additional_variance for stratum in surveying.strata)) != "0":
+        truths.append(f"an additional variance of {variance}")
     return f"{said}. They really have {' and '.join(truths)}, which the rules are not told." if truths else f"{said}."
-
-
-def _shown(setting: Setting) -> str:
-    return f"{setting:.3g}" if isinstance(setting, float | np.floating) else str(setting)
