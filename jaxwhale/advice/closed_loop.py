@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxwhale.advice.cla_trials import record_of
-from jaxwhale.advice.future import Horizon, Hunt, Toll, run_future, run_without_catch
+from jaxwhale.advice.future import Horizon, Hunt, Outlook, Toll
 from jaxwhale.advice.management import NO_YEAR, Management, Surveys, all_and_female
 from jaxwhale.advice.objectives import Objective
 from jaxwhale.advice.rules import Rule
@@ -98,16 +98,16 @@ class ClosedLoop(Job):
     def one(self, item: Luck) -> Replicate:
         model, design, horizon, surveying = self.model, self.design, self.design.horizon, self.design.surveying
         scope = model.conditions(item.points.values, jnp.asarray(item.points.effects), item.future)
-        reference = model.dynamics.rates(scope.reference)
-        unfished = model.dynamics.abundance(reference, model.dynamics.unfished(reference))
+        outlook = Outlook(model, horizon, scope)
+        unfished = model.dynamics.abundance(outlook.reference, model.dynamics.unfished(outlook.reference))
         surveyed_size = self.management.members @ unfished[surveying.component]
         drawn = surveying.surveyor(scope, surveyed_size, item.surveys) if surveying.years else None
         hunt = Hunt(self._years(scope), self._first_memory(), lambda *now: self._decide(drawn, *now), self._learn)
-        future = run_future(model, horizon, scope, hunt, design.other_deaths)
+        future = outlook.run(hunt, design.other_deaths)
         numbers, killed = future.abundance(design.component) @ design.areas, future.killed
         size = baseline = numbers[0] if design.relative_to == "start" else design.areas @ unfished[design.component]
         if design.relative_to == "no catch":
-            baseline = run_without_catch(model, horizon, scope).abundance(design.component) @ design.areas
+            baseline = outlook.without_catch().abundance(design.component) @ design.areas
         depletion, changes = numbers / baseline, jnp.abs(jnp.diff(killed)).sum()
         scores = Scores(killed.sum() / size, depletion[-1], depletion.min(), killed.mean(), changes, killed[:-1].sum())
         needs_unfished = design.relative_to != "start" or surveying.errors == "iwc"

@@ -1,6 +1,8 @@
 """The future of one draw, as one scan. A projection and a trial differ only in the hunt that they hand it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -123,25 +125,45 @@ def fixed_hunt(model: Assessment, horizon: Horizon, landed: Catch) -> Hunt:
     return Hunt(jax.tree.map(lambda rows: horizon.padded(model, rows), landed))
 
 
-def run_future(model: Assessment, horizon: Horizon, scope: Scope, hunt: Hunt, other_deaths: Catch) -> Future:
-    """The recorded catches, and then in each catch year the hunt's, with its multiplier, and the other deaths."""
-    return _run(model, horizon, scope, hunt, other_deaths, supplied_step)
+@dataclass(frozen=True)
+class Outlook:
+    """One draw, with what does not depend on its future catches. That is traced once, however many are run."""
+
+    model: Assessment
+    horizon: Horizon
+    scope: Scope
+
+    @cached_property
+    def reference(self) -> Any:
+        """The rates under reference conditions."""
+        return self.model.dynamics.rates(self.scope.reference)
+
+    @cached_property
+    def yearly(self) -> Any:
+        dynamics, years = self.model.dynamics, self.horizon.years_run(self.model)
+        return yearly_rates(dynamics, self.scope, jnp.asarray(years)) if dynamics.varying else None
+
+    def run(self, hunt: Hunt, other_deaths: Catch) -> Future:
+        """The recorded catches, and then in each catch year the hunt's, with its multiplier, and the other deaths."""
+        return _run(self, hunt, other_deaths, supplied_step)
+
+    def without_catch(self) -> Future:
+        """With no future catch or other deaths. There are then none to count, so the plain step will do."""
+        dynamics = self.model.dynamics
+        hunt = Hunt(None, decide=lambda memory, *_: (memory, dynamics.no_catch, None))
+        return _run(self, hunt, dynamics.no_catch, type(dynamics).step)
 
 
 def run_without_catch(model: Assessment, horizon: Horizon, scope: Scope) -> Future:
-    """With no future catch or other deaths. There are then none to count, so the plain step will do."""
-    nothing = model.dynamics.no_catch
-    hunt = Hunt(None, decide=lambda memory, *_: (memory, nothing, None))
-    return _run(model, horizon, scope, hunt, nothing, type(model.dynamics).step)
+    """For a dry run of a study's expressions in the projected years."""
+    return Outlook(model, horizon, scope).without_catch()
 
 
-def _run(
-    model: Assessment, horizon: Horizon, scope: Scope, hunt: Hunt, other_deaths: Catch, step_of: Callable[..., Any]
-) -> Future:
+def _run(outlook: Outlook, hunt: Hunt, other_deaths: Catch, step_of: Callable[..., Any]) -> Future:
+    model, horizon, scope = outlook.model, outlook.horizon, outlook.scope
     dynamics = model.dynamics.knowing(lambda: model.removals(scope.at(notes={}, calm=True)))
     years, past = horizon.years_run(model), horizon.first_year - model.first_year
-    reference = dynamics.rates(scope.reference)
-    yearly = yearly_rates(dynamics, scope, jnp.asarray(years)) if dynamics.varying else None
+    reference, yearly = outlook.reference, outlook.yearly
 
     def advance(carried: tuple[Any, Any], year: tuple) -> tuple[tuple[Any, Any], tuple]:
         (state, memory), (own, shock, recorded, multiplier, hunting, inputs) = carried, year

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.advice.future import Horizon, fixed_hunt, future_shapes, run_future
+from jaxwhale.advice.future import Horizon, Outlook, fixed_hunt, future_shapes
 from jaxwhale.advice.objectives import Objective
 from jaxwhale.advice.schedules import Label
 from jaxwhale.dynamics.base import Catch
@@ -51,8 +51,8 @@ class _Projections(Job):
 
     def one(self, item: tuple[Points, dict[str, Array]]) -> Projected:
         model, horizon, ((values, effects), innovations) = self.model, self.horizon, item
-        scope = model.conditions(values, jnp.asarray(effects), innovations)
-        future = run_future(model, horizon, scope, fixed_hunt(model, horizon, self.landed), self.other_deaths)
+        outlook = Outlook(model, horizon, model.conditions(values, jnp.asarray(effects), innovations))
+        future = outlook.run(fixed_hunt(model, horizon, self.landed), self.other_deaths)
         return Projected._make(
             (
                 future.abundance(model.dynamics.main_component),

@@ -187,8 +187,8 @@ def played_in(
             if world.design.surveying.errors == "iwc":
                 remedy += ', and trial.survey.errors = "lognormal"'
             raise InputError(
-                f"In {count:,} of {replicates:,} replicates the dynamics have no stable unfished equilibrium, which "
-                f"the trial measures against. {remedy}; or state the unfished stock."
+                f"The trial needs the unfished size, and in {count:,} of {replicates:,} replicates there is none: the "
+                f"dynamics have no stable equilibrium, or do not stay at the one that is stated. {remedy}."
             )
         for number in np.flatnonzero(replicate.misfire[:, 0] != NO_YEAR):
             year, value = replicate.misfire[number]
