@@ -117,6 +117,17 @@ def test_sexes_ages_and_areas_get_the_same_deaths_in_both():
     np.testing.assert_allclose(K * medians(jw.trial(posterior, replicates=2), "depletion"), path, rtol=1e-6)
 
 
+def test_a_dead_stock_is_not_stable_growing_or_lightly_hunted():
+    objectives = {
+        "stable": {"quantity": {"kind": "depletion", "year": 2041, "relative_to": 2036}, "above": 0.9},
+        "growing": {"quantity": {"kind": "growth_rate", "year": 2041}, "above": 0},
+        "light": {"quantity": {"kind": "expression", "value": "catch / total", "year": 2040}, "below": 0.1},
+    }
+    rules = flat(1000) | {"modest": {"kind": "custom", "limit": 10}}
+    found = jw.trial(study(rules=rules, trial={"years": FUTURE, "objectives": objectives}), replicates=1).statistics
+    assert [[found[rule][name] for name in objectives] for rule in rules] == [[0, 0, 0], [1, 1, 1]]
+
+
 def test_only_the_sex_that_runs_out_goes_uncaught():
     dynamics = {"kind": "two-sex", "births": "regulated", "survival": 0.95, "r": 0.04, "K": "K", "z": 1.0}
     late = {sex: {"kind": "expression", "value": f"catch_{sex}", "year": 2030} for sex in ("female", "male")}
