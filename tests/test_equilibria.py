@@ -270,6 +270,23 @@ def test_linked_areas_of_different_biology_settle_away_from_K():
     assert np.isnan(msy)
 
 
+@slow
+def test_msy_counts_males_that_are_recruited_late():
+    dynamics = {"kind": "age-structured", "K": 1000, "K_component": "1+", "survival": 0.95, "maturity_age": 5, "z": 2}
+    dynamics |= {"r": 0.2, "recruitment_age": {"female": 2, "male": 12}, "msy_component": "recruited"}
+    ages = np.arange(600)
+
+    def loss(rate):
+        recruited = ages >= np.array([[2], [12]])
+        numbers = np.cumprod(np.c_[np.ones(2), (0.95 * (1 - rate * recruited))[:, :-1]], 1)
+        gain = 2 / numbers[0, 5:].sum() - 2 * 0.05 / 0.95**5
+        return -rate * (numbers * recruited).sum() / numbers[:, 1:].sum() * 1000 * max(1 - gain / 0.2, 0) ** 0.5
+
+    best = minimize_scalar(loss, bounds=(0, 0.06), options={"xatol": 1e-9})
+    ours = built_in(dynamics, POINTS)
+    assert [ours["msy"], ours["msyr"]] == pytest.approx([-best.fun, best.x], rel=1e-5)
+
+
 SHARE = {"P": state(1, "P + r * P * (1 - P) - catch / K")}
 RATE = {"N": state("K", "N + g * N * (1 - N / K) - catch"), "g": state("r", "g", whales=False)}
 

@@ -196,13 +196,15 @@ class AgeStructured(Dynamics):
         def of_area(vitals: Vitals) -> dict[str, Array]:
             equilibrium = self.biology.equilibrium(vitals.usual)
             msyr, msyl = equilibrium.msyr_and_msyl(vitals.resilience, vitals.z)
+            hunted = equilibrium.ratio(msyr, harvested, density) * msyl
+            to_one_plus = equilibrium._replace(sexes=(0,)).ratio(msyr, harvested, "1+")
             return {
-                "msy": msyr * equilibrium.ratio(msyr, harvested, density) * msyl,
+                "msy": msyr * hunted,
                 "msyr": msyr,
-                "msyr_1plus": msyr * equilibrium.ratio(msyr, harvested, "1+"),
+                "msyr_1plus": msyr * to_one_plus,
                 "msyl": msyl,
-                "msyr base": equilibrium.ratio(msyr, harvested, density) * msyl,
-                "msyr_1plus base": equilibrium.ratio(msyr, "1+", density) * msyl,
+                "msyr base": hunted,
+                "msyr_1plus base": hunted / to_one_plus,
                 "msyl base": jnp.ones(()),
                 "r": vitals.resilience,
                 "z": vitals.z,

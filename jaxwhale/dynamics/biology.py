@@ -48,7 +48,9 @@ class Biology:
         return self._maybe_by_age(setting, scope) + np.zeros(self.ages.oldest + 1)
 
     def equilibrium(self, life: LifeTable) -> Equilibrium:
-        return Equilibrium(life, self.msy_component, self.density_component)
+        female, male = self.selectivities or self.ages.recruitment
+        alike = str(female) == str(male) or self.msy_component == self.density_component
+        return Equilibrium(life, self.msy_component, self.density_component, (0,) if alike else (0, 1))
 
     def vitals(self, scope: Scope, varying: bool) -> Vitals:
         life = self._life_table(scope)

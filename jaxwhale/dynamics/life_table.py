@@ -83,18 +83,23 @@ class LifeTable(NamedTuple):
 
 
 class Equilibrium(NamedTuple):
-    """Both sexes are harvested at one rate, with the females' ages."""
+    """Both sexes are harvested at one rate."""
 
     life: LifeTable
     harvested: Component
     density: Component
+    sexes: tuple[int, ...] = (0,)  # the females stand for both, unless the males change the yield
 
     def birth_rate(self, rate: Array | float) -> Array:
         return self.life.birth_rate(rate, self.harvested)
 
     def ratio(self, rate: Array | float, upper: Component, lower: Component) -> Array:
-        numbers = self.life.per_birth(rate, self.harvested)
-        return (numbers * self.life.weights(upper, 0)).sum() / (numbers * self.life.weights(lower, 0)).sum()
+        numbers = {sex: self.life.per_birth(rate, self.harvested, sex) for sex in self.sexes}
+
+        def count(component: Component) -> Array:
+            return jnp.asarray(sum((numbers[sex] * self.life.weights(component, sex)).sum() for sex in self.sexes))
+
+        return count(upper) / count(lower)
 
     def excess_and_slope(self, rate: Array) -> tuple[Array, Array]:
         """Births needed above the unfished rate, and the z·D^z/(1 − D^z) at which the yield peaks at this rate."""

@@ -63,7 +63,7 @@ class Trajectory:
     @property
     def escapement(self) -> Array:
         """The smallest share of the whales that any year's catch left, for each harvest rate and area."""
-        shares = [1 - rates.max(0) for name, rates in self.series.items() if name.startswith("harvest")]
+        shares = [1 - self.series[name].max(0) for name in self.dynamics.rate_names if name.startswith("harvest")]
         return jnp.concatenate([jnp.zeros(0), *shares])
 
 

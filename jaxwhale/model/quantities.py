@@ -132,7 +132,8 @@ def _measure(quantity: Quantity, trajectory: Trajectory, values: Values, referen
 
 def averaged_over_areas(component: str, dynamics: Dynamics) -> bool:
     """Harvest rates are, by the recruited whales that they apply to."""
-    return component in _HARVEST_RATES and "recruited_male" in dynamics.component_names
+    is_rate = component in _HARVEST_RATES and component in dynamics.rate_names
+    return is_rate and component.replace("harvest", "recruited") in dynamics.component_names
 
 
 def _over_areas(trajectory: Trajectory, component: str, areas: np.ndarray) -> Array:
