@@ -33,7 +33,7 @@ class Split(NamedTuple):
         if not total.any():
             return unsplit, reading.message("projection.area", "say which area the future catch is taken from.")
         series, takes = self._takers()
-        if not takes.any(0)[total > 0].all():
+        if not takes[:, total > 0].any(0).all():
             return unsplit, reading.message("projection", _NOT_TAKEN)
         if not self.by_series and (takes.sum(0)[total > 0] > 1).any():
             cause = f"say which catch the future one is like, or give shares. {suggestion('', self.catches)}"
