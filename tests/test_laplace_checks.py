@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxwhale as jw
+from jaxwhale.api.fit import constant_of
 from jaxwhale.inference.laplace_check import LaplaceCheck
 from jaxwhale.inference.sensitivity import describe_estimates
 
@@ -63,12 +64,17 @@ def test_the_error_in_a_long_series_is_that_by_quadrature(mean, sigma):
 
 
 @pytest.mark.slow
-def test_a_fit_to_mostly_zero_counts_is_untrusted_and_one_to_larger_counts_is_not():
-    assert jw.fit(counts(10, 0.5)[1], starts=1).trusted
-    (problem,) = jw.fit(counts(0.2, 2.5)[1], starts=1).problems
-    assert "Laplace approximation does not suit" in problem
+@pytest.mark.parametrize(("mean", "sigma"), [(10, 0.5), (0.05, 4.0)])
+def test_a_fit_is_trusted_if_its_likelihood_is_that_by_quadrature(mean, sigma):
+    seen, model = counts(mean, sigma)
+    fit = jw.fit(model, starts=1)
+    densities = stats.poisson.pmf(seen[:, None], np.exp(fit.estimates["a"] + fit.estimates["s"] * GRID))
+    error = fit.nll + constant_of(fit) + filtered(densities, 0.7)
+    assert fit.trusted == (abs(error) < 400 * 0.002)
+    assert all("Laplace approximation" in problem for problem in fit.problems)
 
 
+@pytest.mark.slow
 def test_a_mirrored_mode_that_no_draw_reaches_is_found():
     seen = np.linspace(1.5, 4, 10)
     check, nll = checked(
@@ -114,7 +120,7 @@ def test_jumps_are_told_from_kinks_and_from_what_no_effect_reaches(factor, jumps
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sigma", [0.0, 0.05])
+@pytest.mark.parametrize("sigma", [pytest.param(0.0, marks=pytest.mark.long), 0.05])
 def test_sir_is_right_where_a_die_off_makes_the_likelihood_jump(sigma):
     years, chance = np.arange(9), stats.norm.cdf(-1.2)
     logs = 0.05 * years + np.log(0.6) * (years > 3) + 0.08 * np.random.default_rng(3).standard_normal(9)

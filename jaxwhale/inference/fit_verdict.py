@@ -57,7 +57,8 @@ def judge_fit(model: Assessment, estimate: Estimate, optima: list[Optimum]) -> t
             "approximation does not suit this model. Sample the posterior instead."
         )
     elif not model.staging.jump:
-        problems += judge_laplace(model, estimate)
+        unsuited, cautions = judge_laplace(model, estimate)
+        problems += unsuited
     if model.staging.coupling:
         text = f"The {model.effect_count:,} random effects are integrated all at once, which takes time with the cube"
         cautions.append(Routine(f"{text} of their number, because {model.staging.coupling}."))

@@ -11,6 +11,7 @@ from jaxwhale.inference.maximum_likelihood import Estimate
 from jaxwhale.model.assessment import Assessment
 
 _MOST_ERROR = 0.5  # in the NLL, which is one unit of AIC
+_MOST_ERROR_A_YEAR = 0.002  # a good approximation to counts adds up to so much, and moves no estimate
 _MOST_SHIFT = 1 / 3  # in standard errors; a 95% interval then covers 93.7%
 _NOISE = 2.5  # in standard errors of the check
 _NEARLY_NORMAL = 0.05  # a spread of the log weights that leaves no room for an error
@@ -28,21 +29,31 @@ def jump_problems(model: Assessment) -> list[str]:
     ]
 
 
-def judge_laplace(model: Assessment, estimate: Estimate) -> list[str]:
-    """The problems that draws at the estimate show."""
+def judge_laplace(model: Assessment, estimate: Estimate) -> tuple[list[str], list[str]]:
+    """Problems and cautions, from draws at the estimate."""
     if (check := _check_at(model, estimate)) is None:
-        return []
-    error, opening = check.error(), "The Laplace approximation does not suit this model:"
-    if (missed := check.missed()) > _MOST_ERROR:
+        return [], []
+    error, tolerance = check.error(), max(_MOST_ERROR, _MOST_ERROR_A_YEAR * model.year_count)
+    if error.degenerate or (abs(error.value) + error.standard_error > tolerance and not _exceeds(error, tolerance)):
+        error = check.error(draws=check.many_draws)
+    if (problems := _problems(check, error, tolerance, estimate)) or not _exceeds(error, _MOST_ERROR):
+        return problems, []
+    return [], [
+        f"Over {model.year_count:,} years, the small errors of the Laplace approximation add up to about "
+        f"{2 * abs(error.value):.1f} in the AIC. The estimates hold, but so small a difference in AIC means nothing."
+    ]
+
+
+def _problems(check: LaplaceCheck, error: LaplaceError, tolerance: float, estimate: Estimate) -> list[str]:
+    opening = "The Laplace approximation does not suit this model:"
+    if (missed := check.missed()) > tolerance:
         return [
             f"{opening} the random effects have further modes or heavy tails that it leaves out. The NLL is too high "
             f"by roughly {max(missed, error.value):.1f}, so the AIC is wrong and the estimates may be. {_REMEDY}"
         ]
-    if error.degenerate or (abs(error.value) > _MOST_ERROR and not _exceeds(error, _MOST_ERROR)):
-        error = check.error(draws=check.many_draws)
     # With all effects in one block there is nothing to split, and too few draws say only that the NLL is no higher.
     unchecked = error.degenerate and check.shape[0] == 1
-    if _exceeds(error, _MOST_ERROR) and not (unchecked and error.value < 0):
+    if _exceeds(error, tolerance) and not (unchecked and error.value < 0):
         size = f"by about {abs(error.value):.1f}" if np.isfinite(error.value) else "by far"
         return [
             f"{opening} importance sampling shows that the NLL is too {'high' if error.value > 0 else 'low'} {size}, "
