@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxwhale.dynamics.failures import CAUSES, Failure
 from jaxwhale.model.assessment import Assessment
 from jaxwhale.model.quantities import failures
+from jaxwhale.model.reference import causes
 from jaxwhale.numerics.batches import run_batch
 from jaxwhale.numerics.jobs import Job
 from jaxwhale.numerics.pytree import pytree
@@ -43,7 +43,7 @@ def without_value(
         codes = run_batch(_Failures(model=model), at | {"": np.zeros(len(rows))})
     by_cause = dict[str, list[str]]()
     for name, undefined in missing.items():
-        found = [CAUSES[Failure(code)] for code in np.unique(codes.get(name, [])).tolist() if code] or [_UNDEFINED]
+        found = causes(codes.get(name, np.zeros(0))) or [_UNDEFINED]
         share = f" ({undefined.mean():.1%} of draws)" if undefined.mean() >= 0.0005 else " (a few draws)"
         by_cause.setdefault(" In other draws, ".join(found), []).append(name if undefined.all() else name + share)
     return [f"There is no value for {', '.join(names)}: {cause}" for cause, names in by_cause.items()]

@@ -8,7 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxwhale.dynamics.base import AT_MSY, Dynamics
-from jaxwhale.dynamics.failures import Checked, Failure, first_failure
+from jaxwhale.dynamics.failures import CAUSES, Checked, Failure, first_failure
+
+
+def causes(failures: np.ndarray) -> list[str]:
+    """In words, each once."""
+    return [CAUSES[Failure(code)] for code in np.unique(failures).tolist() if code != Failure.NONE]
 
 
 class Reference:

@@ -53,7 +53,7 @@ class _Search(NamedTuple):
     next_x: Array
     radius: Array
     done: Array
-    count: Array
+    iterations: Array
 
 
 def settle(
@@ -86,7 +86,7 @@ def settle(
         def length(step: Array) -> Array:
             return jnp.maximum(jnp.abs(step / scale).max(), growth(step))
 
-        by_newton = search.count < newton_steps
+        by_newton = search.iterations < newton_steps
         following = x + _leap(jacobian[:n, :n], change, length, radius, ~by_newton)
         if newton_steps:
             point = _inverted(point, positive)
@@ -95,10 +95,12 @@ def settle(
             following = jnp.where(by_newton, jnp.where(positive, jnp.maximum(x + step, x / 10), x + step), following)
         lost = ~(size > least_size)
         # One iteration more than the tolerance asks for leaves only rounding error.
-        done = lost | ~(point.speed > _ROUNDING) | (point.found & before.found) | (search.count >= _MOST_ITERATIONS)
+        done = (
+            lost | ~(point.speed > _ROUNDING) | (point.found & before.found) | (search.iterations >= _MOST_ITERATIONS)
+        )
         point = point._replace(speed=jnp.where(lost, jnp.inf, point.speed))
         following = jnp.where(positive, jnp.maximum(following, TINY), following)
-        return _Search(point, following, radius, done, search.count + 1)
+        return _Search(point, following, radius, done, search.iterations + 1)
 
     first = unsettled(start, jax.eval_shape(function, jnp.append(start, further)).size, len(further))
     search = _Search(first, start, *strongly_typed((_RADIUS, False, 0)))
