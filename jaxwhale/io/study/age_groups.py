@@ -1,28 +1,26 @@
 """The ages that each row of a table covers, and what an expression means for a row that covers several."""
 
-import operator
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from jaxwhale.errors import InputError
+from jaxwhale.io.study.age_sums import (
+    adds_up_by_hand,
+    adds_up_each,
+    degree_in,
+    singles_out,
+    summed_over_group,
+    with_sums,
+)
 from jaxwhale.io.study.fields import Section
 from jaxwhale.io.study.sources import Context, refuse_rows
 from jaxwhale.io.tables import Table
 from jaxwhale.io.tables.ages import UNSIGNED
 from jaxwhale.numerics.expressions import Node
-
-FIRST_AGE, LAST_AGE = "#first age", "#last age"  # columns that no user's expression can name
-_COMPARISONS = {
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-}
+from jaxwhale.observations.measurement import SPREADS
 
 
 class AgeGroups(NamedTuple):
@@ -37,9 +35,17 @@ class AgeGroups(NamedTuple):
         return self.last > self.first
 
     @property
+    def spans(self) -> set[tuple[int, int]]:
+        """The youngest and the oldest age of each group of several."""
+        return set(zip(self.first[self.wide].tolist(), self.last[self.wide].tolist(), strict=True))
+
+    @property
     def labels(self) -> np.ndarray:
         ends = np.where(self.last == self.oldest, "+", np.char.add("-", self.last.astype(str)))
         return np.char.add(self.first.astype(str), np.where(self.wide, ends, "")).astype(object)
+
+    def of_rows(self, rows: np.ndarray) -> "AgeGroups":
+        return self._replace(first=self.first[rows], last=self.last[rows])
 
     def ending(self, series: np.ndarray) -> np.ndarray:
         """The rows of each series' oldest age, where the model's ages go further."""
@@ -65,30 +71,44 @@ class AgeKeys(Section):
             return groups._replace(last=np.where(groups.ending(series), groups.oldest, groups.last))
         return groups
 
-    def for_groups(self, tree: Node, groups: AgeGroups | None, additive: bool, context: Context, place: str) -> Node:
-        """The expression for rows that may cover several ages. It is `additive` if it adds up whatever its form."""
+    def for_groups(self, tree: Node, groups: AgeGroups | None, key: str, context: Context, place: str) -> Node:
+        """The expression of `key`, for rows that may cover several ages."""
         if groups is None or not groups.wide.any() or self.age_groups == "youngest":
             return tree
-        vocabulary, whole = context.vocabulary, context.written_out(tree)
+        vocabulary, dynamics, whole = context.vocabulary, context.dynamics, context.written_out(tree)
         if "age" not in vocabulary.facts(tree).axes:
             return tree
         wide = ", ".join(dict.fromkeys(groups.labels[groups.wide]))
-        if self.age_groups is None:
-            by_hand = singles_out(whole, groups)
-            if by_hand and adds_up_ages(whole):
+        by_age = {name for name, axes in vocabulary.stock.items() if "age" in axes}
+        numbers = by_age - {*dynamics.rate_names, *dynamics.share_names}
+        if adds_up_by_hand(whole) and (self.age_groups is None or key in SPREADS):
+            if adds_up_each(whole, groups.spans, dynamics.age_range or range(0)):
                 context.understood.append(f"{place}: the expression itself adds up the ages {wide}")
                 return tree
-            numbers = {name for name, axes in vocabulary.stock.items() if "age" in axes}
-            if by_hand or not (additive or degree_in(whole, numbers) == 1):
+            if self.age_groups is None:
                 cause = (
-                    f"the rows for ages {wide} cover several of the model's ages, and it is not clear that this "
-                    'expression adds up over them. If it does, as numbers of whales do, set `age_groups = "sum"`. If '
-                    'its value at the youngest age stands for the whole group, set `age_groups = "youngest"`. For a '
-                    "mean over the group, write that with sum_ages, as in where(age < 15, x, sum_ages(x * whales * "
-                    "(age >= 15)) / sum_ages(whales * (age >= 15)))."
+                    f"the expression adds up some ages itself, but it is not clear that it does so for each of the "
+                    f'groups {wide}. If it does, set `age_groups = "youngest"`. If not, write it for a single age and '
+                    'set `age_groups = "sum"`.'
                 )
                 context.doubt(context.reading.message(place, cause))
                 return tree
+        if key in SPREADS:
+            context.understood.append(f"{place}: for ages {wide}, from the whole group's whales and its youngest age")
+            # `age_groups = "sum"` vouches for a state that is not whales, such as a tally of the catch.
+            counted = by_age if self.age_groups == "sum" and numbers.isdisjoint(whole.names) else numbers
+            return with_sums(tree, counted, context)
+        adds_up = (key == "share" or degree_in(whole, numbers) == 1) and not singles_out(whole, groups.spans)
+        if self.age_groups is None and not adds_up:
+            cause = (
+                f"the rows for ages {wide} cover several of the model's ages, and it is not clear that this "
+                'expression adds up over them. If it does, as numbers of whales do, set `age_groups = "sum"`. If '
+                'its value at the youngest age stands for the whole group, set `age_groups = "youngest"`. For a '
+                "mean over the group, write that with sum_ages, as in where(age < 15, x, sum_ages(x * whales * "
+                "(age >= 15)) / sum_ages(whales * (age >= 15)))."
+            )
+            context.doubt(context.reading.message(place, cause))
+            return tree
         context.understood.append(f"{place}: added up over the model's ages in {wide}")
         return summed_over_group(tree)
 
@@ -147,55 +167,3 @@ def _refuse_overlaps(table: Table, groups: AgeGroups) -> None:
                 rivals[i] = other
     cause = "the ages '{}' and '{}' overlap. Put each age in one group only."
     refuse_rows(table, rivals != "", cause, rivals, table["age"])
-
-
-def summed_over_group(tree: Node) -> Node:
-    """The sum of `tree` over the ages of each row."""
-    inside = Node("compare", ("<=", "<="), tuple(Node("name", name) for name in (FIRST_AGE, "age", LAST_AGE)))
-    return Node("sum_ages", None, (Node("where", None, (inside, tree, Node("number", 0.0))),))
-
-
-def singles_out(tree: Node, groups: AgeGroups) -> bool:
-    """Whether a comparison with `age` changes just where a group begins, as if to treat that group by hand."""
-    starts = set(groups.first[groups.wide].tolist())
-    for node in _outside_sums(tree):
-        links = zip(node.value, node.arguments, node.arguments[1:], strict=False) if node.kind == "compare" else ()
-        for sign, *sides in links:
-            if Node("name", "age") in sides and any(side.kind == "number" for side in sides):
-                for start in starts:
-                    before, at = (
-                        _COMPARISONS[sign](*(side.value if side.kind == "number" else age for side in sides))
-                        for age in (start - 1, start)
-                    )
-                    if before != at and (sign not in ("==", "!=") or Node("number", start) in sides):
-                        return True
-    return False
-
-
-def adds_up_ages(tree: Node) -> bool:
-    """Whether it holds a sum over chosen ages, other than as a divisor."""
-    if tree.kind == "sum_ages":
-        return any(node.kind == "compare" and "age" in node.names for node in tree.walk())
-    signs = ("*", *tree.value) if tree.kind == "chain" else ("*",) * len(tree.arguments)
-    return any(adds_up_ages(part) for sign, part in zip(signs, tree.arguments, strict=False) if sign != "/")
-
-
-def degree_in(tree: Node, names: Collection[str]) -> float:
-    """1 if it is proportional to the numbers at age in `names`, 0 if it does not grow with them; NaN if unclear."""
-    if tree.kind in ("name", "number", "sum_ages", "compare"):
-        return float(tree.kind == "name" and tree.value in names)
-    parts = tree.arguments[1:] if tree.kind == "where" else tree.arguments
-    degrees = [degree_in(part, names) for part in parts]
-    if tree.kind == "chain" and set(tree.value) <= {"*", "/"}:
-        return sum(-d if sign == "/" else d for sign, d in zip(("*", *tree.value), degrees, strict=True))
-    if tree.kind in ("chain", "where", "by_area", "lag", "in_area", "sum_areas", "negative"):
-        terms = {d for part, d in zip(parts, degrees, strict=True) if part != Node("number", 0.0)}
-        return terms.pop() if len(terms) == 1 else np.nan
-    return np.nan if any(degrees) else 0.0
-
-
-def _outside_sums(tree: Node) -> Iterator[Node]:
-    if tree.kind != "sum_ages":
-        yield tree
-        for argument in tree.arguments:
-            yield from _outside_sums(argument)

@@ -33,8 +33,7 @@ def samples_of(table: Table, labels: np.ndarray, trials: np.ndarray | None, cont
     if trials is not None:
         cause = "`trials` is the size of the sample, so its rows must agree."
         refuse_rows(table, trials != trials[first][samples], cause)
-    # Rounding leaves whole percentages a little off 100.
-    elif len(sizes) > 1 and (np.abs(np.bincount(samples, table["value"]) - 100) <= np.sqrt(sizes) // 1.5).all():
+    elif len(sizes) > 1 and _about_100(np.bincount(samples, table["value"]), sizes):
         remedy = "Give the number of whales in a sample as `trials`: a number, such as 100, or a column."
         if (table["value"] % 1 == 0).all() and (np.bincount(samples, table["value"]) == 100).all():
             context.warnings.append(f"{table.name}: the values are taken as counts of 100 whales a sample. {remedy}")
@@ -70,6 +69,12 @@ def check_oldest_age(table: Table, groups: AgeGroups, last: np.ndarray, context:
                 f"{table.name}: the oldest age is {age}, and is not taken as a plus group, so the model's whales up to "
                 f"{groups.oldest} are left out of the shares. {remedy}"
             )
+
+
+def _about_100(totals: np.ndarray, classes: np.ndarray) -> bool:
+    """Rounding leaves whole percentages a little off 100, and the odd sample of many by up to half a unit a class."""
+    off, usual = np.abs(totals - 100), np.sqrt(classes) // 1.5
+    return bool((off <= classes / 2).all() and (off**2).sum() <= (usual**2).sum() + 1e-9)
 
 
 def _numbered(table: Table) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from jaxwhale.errors import InputError, suggestion
-from jaxwhale.io.study.age_groups import FIRST_AGE, LAST_AGE, AgeGroups, AgeKeys, adds_up_ages
+from jaxwhale.io.study.age_groups import AgeGroups, AgeKeys
+from jaxwhale.io.study.age_sums import FIRST_AGE, LAST_AGE, adds_up_ages
 from jaxwhale.io.study.compositions import check_oldest_age, in_samples, samples_of
 from jaxwhale.io.study.cvs import converts_any, cv_names, note_cvs
 from jaxwhale.io.study.fields import ANY, NON_NEGATIVE, POSITIVE, Domain, exactly_one, for_each, label_key
@@ -129,7 +130,7 @@ class MeasurementSection(ObservationSection, YearLinkKeys, AgeKeys):
             "samples": samples,
         }
         coverage = context.coverage(areas, place)
-        settings = {key: self._setting(key, orders, groups, context, f"{place}.{key}") for key in self.given}
+        settings = {key: self._setting(key, groupings, groups, context, f"{place}.{key}") for key in self.given}
         if self.cv_unit != "fraction":
             note_cvs(settings, place, arrays["columns"], table["year"], coverage["areas"], arrays["ages"], context)
         return Measurement(
@@ -161,14 +162,15 @@ class MeasurementSection(ObservationSection, YearLinkKeys, AgeKeys):
         return np.array([f"age {age}" for age in groups.first], object)
 
     def _setting(
-        self, key: str, orders: dict[str, tuple[str, ...]], groups: AgeGroups | None, context: Context, place: str
+        self, key: str, groupings: dict[str, np.ndarray], groups: AgeGroups | None, context: Context, place: str
     ) -> Setting:
         reading, raw = context.reading, self.given[key]
         additional = self.year_covariance is not None
         domain = _DISTRIBUTIONS[self.distribution][0].get(key, NON_NEGATIVE if additional else POSITIVE)
 
-        def for_rows(entry: Any) -> Node:
-            return self.for_groups(reading.tree(entry, place), groups, key == "share", context, place)
+        def for_rows(entry: Any, rows: np.ndarray | None = None) -> Node:
+            own = groups if groups is None or rows is None else groups.of_rows(rows)
+            return self.for_groups(reading.tree(entry, place), own, key, context, place)
 
         if not isinstance(raw, Mapping):
             if (tree := for_rows(raw)) != reading.tree(raw, place):
@@ -178,9 +180,13 @@ class MeasurementSection(ObservationSection, YearLinkKeys, AgeKeys):
             except ValueError as error:
                 raise reading.error(place, str(error)) from None
         stated = set(map(label_key, raw))
+        orders = {column: tuple(dict.fromkeys(own.tolist())) for column, own in groupings.items()}
         column = max(orders, key=lambda column: len(stated.intersection(map(label_key, orders[column]))))
         entries = enumerate(for_each(raw, orders[column], reading, place))
-        choices = tuple(_only_for(column, number, for_rows(entry)) for number, entry in entries)
+        choices = tuple(
+            _only_for(column, number, for_rows(entry, groupings[column] == orders[column][number]))
+            for number, entry in entries
+        )
         text = ", ".join(f"{label}: {entry}" for label, entry in raw.items())
         return reading.expression(text, Node("chain", ("+",) * (len(choices) - 1), choices), domain, place)
 

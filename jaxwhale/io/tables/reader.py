@@ -133,7 +133,9 @@ def _cell_reader(
     positions = layout.positions(column, value)
     headers = [layout.header.cells[i] for i in positions]
     reader = CellReader(column, notation, report, options.cv_unit, season_year=options.season_year)
-    reader.missing_values = {header: options.declared("missing_values", column.name, header) for header in headers}
+    # A code for the whole table, such as 0, may also be a known label, such as the age 0.
+    if column.choices is None or isinstance(options.missing_values, dict):
+        reader.missing_values = {header: options.declared("missing_values", column.name, header) for header in headers}
     if column.kind == "year" and options.season_year:
         cells = [row.at(i) for row in layout.body for i in positions]
         cells += [keys[column.name] for keys in layout.spread.values() if column.name in keys]
