@@ -39,6 +39,7 @@ _LEAST_PARTING, _PARTING_TIMES = 10, 2  # draws; and as a multiple of the leader
 
 _SCOUTS = 200  # prior draws from which the best are climbed
 _LOST = 0.8  # the share of one chain's broken paths at which whitening is given up
+_MANY_A_YEAR = 5  # random effects
 
 
 @pytree
@@ -115,9 +116,7 @@ class Chains:
                     )
                 bar.update(count)
                 if self._lost(block, count):
-                    plain = Chains.start(self.model, self.prior, self.count, self.tuning.target_accept, self.seed, True)
-                    vars(self).update(vars(plain))
-                    return self.warm_up(length, then)
+                    return self.begin_plainly(length, then)
                 if self.tuning.depth == MAX_DEPTH and self._struggles(block, count, done) and self._cast_anchor():
                     return self.warm_up(length, then)
                 depth = MAX_DEPTH if done + count >= min(BLOCK, length) else _EARLY_DEPTH
@@ -134,6 +133,19 @@ class Chains:
         if self.count > len(leaders):
             self._found_families(history[:, -min(BLOCK, length // 2) :])
         return None
+
+    def begin_plainly(self, warmup: int, then: int) -> None:
+        """Start again and warm up, in the innovations themselves."""
+        plain = Chains.start(self.model, self.prior, self.count, self.tuning.target_accept, self.seed, True)
+        vars(self).update(vars(plain))
+        self.warm_up(warmup, then)
+
+    @property
+    def whitened_in_vain(self) -> bool:
+        """Where most of many effects go unseen, the data hold them on a curved ridge that no linear map straightens."""
+        model, rows = self.model, sum(len(o.years) for o in self.model.observations)
+        many = sum(random.areas or 1 for random in model.randoms) >= _MANY_A_YEAR
+        return isinstance(self.coordinates, Whitening) and many and 2 * rows < model.effect_count
 
     def tread_more_finely(self) -> None:
         """Halve the step size, and forget the draws made with the old one."""

@@ -11,7 +11,7 @@ each term small. The mean weight is then a product over blocks of years, each gi
 Draws seldom reach a second mode. A scan therefore moves one effect at a time across the whole of its prior.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +64,7 @@ class _YearlyCosts(Job):
     optimisation: ClassVar[int] = 0
 
     model: Assessment
-    theta: Array
+    theta: Any
     normal: Approximation
     unstable: bool = static()
 

@@ -5,6 +5,7 @@ its slope, if the parameters are measured in standard errors. Only what exceeds 
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxwhale.inference.laplace_check import DRAWS, FEW_DRAWS, LaplaceCheck, LaplaceError
 from jaxwhale.inference.maximum_likelihood import Estimate
@@ -127,7 +128,7 @@ def _shift(check: LaplaceCheck, error: LaplaceError, estimate: Estimate) -> tupl
     return (parameters.free[worst], float(shifts[worst])) if (shifts - noise)[worst] > _MOST_SHIFT else None
 
 
-def _room(theta: np.ndarray, step: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+def _room(theta: np.ndarray, step: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> float:
     """The share of a step that goes at most halfway to the bounds."""
     moving = step != 0
     distances = np.where(step > 0, np.asarray(upper) - theta, theta - np.asarray(lower))[moving]

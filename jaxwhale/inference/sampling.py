@@ -99,6 +99,9 @@ def by_nuts(model: Assessment, pilot: importance.Draws, effort: Effort, seed: in
     while True:
         allowed = _FEW_DIVERGENCES if halvings < _MOST_HALVINGS else np.inf
         if not chains.extend(length, allowed):
+            if chains.whitened_in_vain:
+                chains.begin_plainly(effort.warmup, effort.draws)
+                continue
             chains.tread_more_finely()
             chains.forecast.expect(2 * length * effort.chains)
             halvings += 1

@@ -35,13 +35,13 @@ class Paths(NamedTuple):
 class Approximation(NamedTuple):
     """The normal that the Laplace approximation puts in place of the effects' posterior. See `Point` and `Sweep`."""
 
-    u: np.ndarray
-    log_qs: np.ndarray
-    costates: np.ndarray
-    gains: np.ndarray
-    roots: np.ndarray
-    bends: np.ndarray
-    slopes: np.ndarray
+    u: Any
+    log_qs: Any
+    costates: Any
+    gains: Any
+    roots: Any
+    bends: Any
+    slopes: Any
     nll: np.ndarray  # without priors; infinite if there is no mode
 
     @property
