@@ -161,7 +161,8 @@ def test_a_sum_of_surveys_is_known_only_after_its_last_part():
 
 
 def test_cascading_from_an_old_joint_survey_says_so():
-    found = jw.limit(two_stocks({"a": PBR | {"combine": "cascade"}}, areas=["A", "B"]))
+    with pytest.warns(jw.UntrustedWarning, match="survey_period = 6"):
+        found = jw.limit(two_stocks({"a": PBR | {"combine": "cascade"}}, areas=["A", "B"]))
     assert "rests on surveys up to 2002" in found.warnings[0]
 
 

@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxwhale.advice.dead_stock import DEAD, measure_with_deaths
 from jaxwhale.dynamics.base import SEXES, Catch, Dynamics
 from jaxwhale.dynamics.crashes import supplied_step
 from jaxwhale.dynamics.trajectory import Trajectory, first_state, yearly_rates
 from jaxwhale.model.assessment import LIMIT_TOLERANCE, Assessment
-from jaxwhale.model.quantities import Quantity, measure
+from jaxwhale.model.quantities import Quantity
 from jaxwhale.model.random_effects import PROCESS_ERROR
 from jaxwhale.numerics.scope import Scope, packed
 from jaxwhale.numerics.values import TINY, Setting, Values, resolve
-
-_DEAD = 1e-5  # whales. A crashed stock is floored below this, and a ratio of two floors means nothing.
 
 
 class Horizon(NamedTuple):
@@ -99,26 +98,7 @@ class Future(NamedTuple):
         return {text: (margin < -LIMIT_TOLERANCE).any() for text, margin in margins.items()}
 
     def quantities(self, values: Values) -> dict[str, Array]:
-        """One that rests on an equilibrium without a value has none, though a comparison in it would hide that."""
-        wanted = dict(self.horizon.derived)
-        bases = {
-            name: {f"{name} {i}": part for i, part in enumerate(quantity.parts[1:]) if part.needs_equilibrium}
-            for name, quantity in wanted.items()
-        }
-        found = measure(wanted | {key: q for own in bases.values() for key, q in own.items()}, self.trajectory, values)
-        found |= {name: self._if_alive(quantity, found[name]) for name, quantity in wanted.items()}
-        return {
-            name: jnp.where(jnp.isnan(sum(found[key] for key in own)), jnp.nan, found[name]) if own else found[name]
-            for name, own in bases.items()
-        }
-
-    def _if_alive(self, quantity: Quantity, value: Array) -> Array:
-        """A dead stock would seem to hold its size from year to year, and to grow at its greatest rate."""
-        if quantity.year is None or (quantity.kind != "growth_rate" and quantity.relative_to is None):
-            return value
-        whales = self.trajectory.series[quantity.component][quantity.year - self.trajectory.first_year]
-        dead = whales @ np.array(quantity.areas) < _DEAD
-        return jnp.where(dead, -1.0 if quantity.kind == "growth_rate" else 0.0, value)
+        return measure_with_deaths(dict(self.horizon.derived), self.trajectory, values)
 
     @property
     def _catch_years(self) -> slice:
@@ -188,7 +168,7 @@ def _run(outlook: Outlook, hunt: Hunt, other_deaths: Catch, step_of: Callable[..
         following = step.state if shock is None else dynamics.perturb(step.state, jnp.exp(shock))
         supplied = _by_sex(_supplied_share(dynamics, asked.total.sum(0), step.uncaught), asked.total, abundance)
         # A trace of the catch is kept, so that the harvest rate of a dead stock is high and not 0/0.
-        supplied = jnp.maximum(supplied, _DEAD / jnp.maximum(asked.total, _DEAD))
+        supplied = jnp.maximum(supplied, DEAD / jnp.maximum(asked.total, DEAD))
         killed = jax.tree.map(lambda whales: whales * supplied, asked)
         toll = Toll(hunting * supplied * (landed.total + other_deaths.total), hunting * killed.total)
         outputs = state, abundance | step.flows, step.uncaught, killed, record

@@ -29,6 +29,14 @@ class Surveys(NamedTuple):
     whitening: Any  # [unit, survey, survey], or None
 
 
+class Untold(NamedTuple):
+    """Surveys of parts that cover a unit, and are newer than all that it is told, but lie too far apart to add."""
+
+    first: int
+    last: int
+    until: int  # the end of the next survey that it is told, or NO_YEAR
+
+
 @pytree
 class ExcludedCatches:
     """Those in a study's tables that the model is not given. Arrays are [unit, all and female, year]."""
@@ -51,6 +59,7 @@ class Management:
     log_ses: np.ndarray | None = None  # [unit, real survey], as in a History; None if they are the CVs
     newest: Surveys | None = None  # sums that count only as the latest estimate, because they use a survey again
     excluded: ExcludedCatches | None = None
+    untold: tuple[tuple[Untold, ...], ...] = static(default=())  # by unit
 
     def by_unit(self, by_area: Any) -> Array:
         """With the sum over the first axis added to it, if there are several small areas."""

@@ -112,12 +112,10 @@ class InterimStrikeLimit(_OfAnEstimate):
     def steps(self, history: History, precise: bool) -> Steps:
         (estimate, cv), settings = self.estimate(history), self.settings
         safe = settings["rate"] * estimate * jnp.exp(-settings["z"] * cv)
-        return {
-            "estimate": estimate,
-            "cv": cv,
-            _UNBOUNDED: safe,
-            "limit": jnp.minimum(safe, settings["need"]),
-        }
+        # Shared by abundance, the sum of the needs would leave an area short of its own, however ample the stock.
+        bounded_later = self.most_by_area is not None and self.combine == "cascade"
+        limit = safe if bounded_later else jnp.minimum(safe, settings["need"])
+        return {"estimate": estimate, "cv": cv, _UNBOUNDED: safe, "limit": limit}
 
     def over_areas(self, steps: Steps) -> Steps:
         """One need is shared in proportion to what each area could bear."""

@@ -132,7 +132,7 @@ def limit_quietly(model: Model, year: int | None) -> CatchLimit:
                 raise misfired(model, name, value, f"for {year}")
         own = units[management.units_of(rule)]
         problems += _unverified(model, name, found, catches, units)
-        phase_out += _phase_out_of(name, found, management.areas, year)
+        phase_out += _phase_out_of(name, found, management, year)
         cautions += _cut_already(name, found, management.areas)
         by_year += [
             (name, area, year + later, float(value))
@@ -144,6 +144,7 @@ def limit_quietly(model: Model, year: int | None) -> CatchLimit:
             curves += [
                 (name, area, *point, rule.settings["percentile"]) for point in zip(PERCENTILES, curve, strict=True)
             ]
+    problems += _outdated(model, units, year)
     years, surveys = pd.DataFrame(by_year, columns=["rule", "area", "year", "limit"]), _surveys(management, units, year)
     table = years[years["year"] == year].drop(columns="year").reset_index(drop=True)
     if management.excluded is not None:
@@ -185,6 +186,21 @@ def _unverified(model: Model, name: str, found: Workings, catches: np.ndarray, u
             yield f"{failed}: it gives {limit:.4g}, and an independent calculation gives {other:.4g}. {advice}"
 
 
+def _outdated(model: Model, units: list[str], year: int) -> Iterator[str]:
+    """Where a limit passes over newer surveys of its whole area."""
+    rules, management = ruling_of(model).rules, ruling_of(model).management
+    for unit, untold in zip(units, management.untold, strict=True):
+        names = [name for name, rule in rules.items() if unit != _TOGETHER or rule.combine != "separate"]
+        if names and (passed := [surveys for surveys in untold if surveys.last < year <= surveys.until]):
+            first, last, _ = passed[-1]
+            area = "the whole area" if unit == _TOGETHER or len(units) == 1 else unit
+            yield (
+                f"The limit of {' and '.join(names)} leaves out the newest surveys of {area}: its parts were surveyed "
+                f"from {first} to {last}, and not within one period. To add them up, set management.survey_period = "
+                f"{last - first + 1}."
+            )
+
+
 def _in(area: str, areas: tuple[str, ...]) -> str:
     return f" in {area}" if len(areas) > 1 else ""
 
@@ -194,20 +210,20 @@ def _before_phase_out(found: Workings) -> np.ndarray:
     return found.adjustments[earlier[-1]] if earlier else found.of_rule["limit"]
 
 
-def _phase_out_of(name: str, found: Workings, areas: tuple[str, ...], year: int) -> Iterator[str]:
-    """One sentence for all the areas whose limits are cut in the same years."""
+def _phase_out_of(name: str, found: Workings, management: Management, year: int) -> Iterator[str]:
+    """One sentence for all the areas whose limits are cut in the same years. Other deaths bring the end nearer."""
     if found.overdue is None:
         return
-    cut: dict[float, list[str]] = {}
-    for area, overdue, limit in zip(areas, found.overdue.tolist(), _before_phase_out(found), strict=False):
-        if limit > 0 and overdue < NO_YEAR / 2:
-            cut.setdefault(year - overdue, []).append(area)
-    for last_whole, own in cut.items():
+    areas, phased, cut = management.areas, found.adjustments["phase-out"], dict[tuple[int, int], list[str]]()
+    for_sex = np.divide(found.adjustments.get("sex ratio", phased), phased, np.ones(len(areas)), where=phased > 0)
+    uncut = _before_phase_out(found)[: len(areas)] * for_sex
+    for area, overdue, limit, deaths in zip(areas, found.overdue, uncut, management.other_deaths, strict=True):
+        if limit > deaths and overdue < NO_YEAR / 2:
+            years = math.floor(year - overdue) + 1, math.ceil(year - overdue + PHASE_OUT_YEARS * (1 - deaths / limit))
+            cut.setdefault(years, []).append(area)
+    for (first, last), own in cut.items():
         where = "" if len(own) == len(areas) else f" in {' and '.join(own)}"
-        yield (
-            f"Without a new survey, the phase-out cuts the limit of {name}{where} from {math.floor(last_whole) + 1}, "
-            f"and to 0 in {math.ceil(last_whole + PHASE_OUT_YEARS)}."
-        )
+        yield f"Without a new survey, the phase-out cuts the limit of {name}{where} from {first}, and to 0 in {last}."
 
 
 def _cut_already(name: str, found: Workings, areas: tuple[str, ...]) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """What the verbs that use a study's rules share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -74,8 +74,8 @@ def remarks_of(ruling: Ruling) -> list[str]:
     return [remark for remarks in ruling.remarks.values() for remark in remarks]
 
 
-def catches_told(model: Model, before: int) -> np.ndarray:
-    """[unit, all and female, year], from the model's first year to the one `before`."""
+def catches_told(model: Model, before: int, only: Collection[str] | None = None) -> np.ndarray:
+    """[unit, all and female, year], from the model's first year to the one `before`; for all rules, or `only` some."""
     scenario, count = scenario_of(model), max(before - model.years[0], 0)
     catches = call_compiled(past_catches, scenario.assessment, ruling_of(model).management)[..., :count]
     if unknown := (model.years[0] + np.flatnonzero(np.isnan(catches).any((0, 1)))).tolist():
@@ -86,7 +86,8 @@ def catches_told(model: Model, before: int) -> np.ndarray:
     catches = np.pad(catches, ((0, 0), (0, 0), (0, count - catches.shape[2])))
     if (excluded := ruling_of(model).management.excluded) is not None:
         unclear = [cause for year, cause in excluded.unclear if year < before]
-        if unclear and any(rule.reads_catches for rule in ruling_of(model).rules.values()):
+        used = (rule for name, rule in ruling_of(model).rules.items() if only is None or name in only)
+        if unclear and any(rule.reads_catches for rule in used):
             raise InputError(*unclear)
         later = excluded.later[..., :count]
         catches[..., : later.shape[2]] += later
@@ -107,10 +108,13 @@ def history_cautions(model: Model, before: int) -> list[str]:
     ]
 
 
-def history_problems(model: Model) -> list[str]:
-    """The Catch Limit Algorithm takes the stock to be unfished before its first catch, and the model may deny that."""
+def history_problems(model: Model, only: Collection[str] | None = None) -> list[str]:
+    """The Catch Limit Algorithm takes the stock to be unfished before its first catch, and the model may deny that.
+
+    `only` names the rules that are used, if not all are.
+    """
     scenario, ruling = scenario_of(model), ruling_of(model)
-    names = [name for name, rule in ruling.rules.items() if rule.reads_all_catches]
+    names = [name for name, rule in ruling.rules.items() if rule.reads_all_catches and (only is None or name in only)]
     if not names or scenario.settings.management.get("catch_history") == "model" or not _states_its_start(model):
         return []
     assessment, management = scenario.assessment, ruling.management

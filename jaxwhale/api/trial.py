@@ -1,7 +1,7 @@
 """Rules in closed loop against a model that stands for the truth."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -130,19 +130,26 @@ def design_of(model: Model) -> Design:
     return ruling.design
 
 
-def world_of(given: Model | Fit | Posterior, rules: Mapping[str, Any] | None, seed: int, verb: str) -> World:
+def world_of(
+    given: Model | Fit | Posterior,
+    rules: Mapping[str, Any] | None,
+    seed: int,
+    verb: str,
+    only: Collection[str] | None = None,
+) -> World:
+    """`only` names the rules that will be run, if not all will. What the others lack is then no problem."""
     if not isinstance(given, Model | Fit | Posterior):
         raise InputError(f"{verb}() takes a model, a fit or a posterior, but got {type(given).__name__}.")
     model = with_rules(given if isinstance(given, Model) else given.model, rules)
     design, ruling, assessment = design_of(model), ruling_of(model), scenario_of(model).assessment
     shared = {"model": replace(assessment, language=ruling.language), "management": ruling.management, "design": design}
-    shared["reported"] = catches_told(model, design.horizon.first_year)
+    shared["reported"] = catches_told(model, design.horizon.first_year, only)
     loops = {name: ClosedLoop(rule=rule, **shared) for name, rule in ruling.rules.items()}  # type: ignore[arg-type]
     if isinstance(given, Model) and model.free:
         given = sample_quietly(model, "nuts", seed, 0.95, usual_effort("nuts"))
     problems, cautions = ([], []) if isinstance(given, Model) else (list(given.problems), list(given.warnings))
     truth = Truth(points_of(given)) if isinstance(given, Posterior) else _one_point(model, given, cautions)
-    problems += history_problems(model)
+    problems += history_problems(model, only)
     cautions += history_cautions(model, design.horizon.first_year)
     cautions += outdated(given) if isinstance(given, Posterior) else []
     cautions += [*remarks_of(ruling), *ruling.trial_remarks, *ended_effects(assessment, design.horizon)]

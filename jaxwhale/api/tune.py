@@ -85,12 +85,14 @@ def tune(
     require_count("steps", steps, 1, 100_000)
     if (target is None) == (against is None):
         raise InputError("tune: give either a target, such as final_median = 0.72, or a rule to tune against.")
-    tuned, others = ([world_of(one, rules, seed, "tune") for one in _listed(given)] for given in (truth, held_out))
+    names = [rule] if against is None else [rule, against]
+    tuned, others = (
+        [world_of(one, rules, seed, "tune", names) for one in _listed(given)] for given in (truth, held_out)
+    )
     if not tuned:
         raise InputError("tune: there is no trial to tune on.")
     replicates = ruling_of(tuned[0].model).replicates if replicates is None else replicates
     require_count("replicates", replicates, 20, MAX_REPLICATES)
-    names = [rule] if against is None else [rule, against]
     tuned, others = ([_only(world, names) for world in worlds] for worlds in (tuned, others))
     ranges = _ranges(tuned, rule, setting, every=target is None)
     if target is not None:

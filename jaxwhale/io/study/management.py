@@ -103,6 +103,7 @@ class ManagementSection(Section):
             cycle=self.cycle,
             log_ses=_column(found, "log_se") if any(row.log_se != row.cv for row in rows) else None,
             newest=_stacked(newest, {}) if any(newest) else None,
+            untold=tuple(one.untold for one in gathered),
             excluded=None
             if self.catch_history == "model"
             else excluded_catches(

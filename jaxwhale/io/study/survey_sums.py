@@ -1,11 +1,12 @@
 """The estimates of an area with a limit: its own surveys, and sums of the surveys of its parts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxwhale.advice.management import NO_YEAR, Untold
 from jaxwhale.io.study.fields import Reading
 
 
@@ -30,6 +31,7 @@ class Gathered(NamedTuple):
     used: list[Row]  # the surveys in those
     newest: list[Row]  # sums of each part's last survey, where that is none of the rows
     only_as_latest: list[Row]  # the surveys in these
+    untold: tuple[Untold, ...]
 
 
 def gather(surveys: Sequence[Row], unit: frozenset[int], period: int, reading: Reading) -> Gathered:
@@ -51,7 +53,15 @@ def gather(surveys: Sequence[Row], unit: frozenset[int], period: int, reading: R
             total = _added(last, unit)
             if all(row.year != total.year for row in own):
                 newest, recent = [*newest, total], recent + last
-    return Gathered(rows, [*own, *(row for group in groups for row in group)], newest, recent)
+    used = [*own, *(row for group in groups for row in group)]
+    return Gathered(rows, used, newest, recent, tuple(_untold(parts, [row.end for row in rows + newest], unit)))
+
+
+def _untold(parts: list[Row], told: list[int], unit: frozenset[int]) -> Iterator[Untold]:
+    for year in sorted({row.year for row in parts}):
+        since = max((end for end in told if end <= year), default=-NO_YEAR)
+        if _cover(last := _last_of_each_part([row for row in parts if since < row.year <= year]), unit):
+            yield Untold(last[-1].year, last[0].year, min((end for end in told if end > year), default=NO_YEAR))
 
 
 def _groups(waiting: list[Row], unit: frozenset[int], period: int) -> list[list[Row]]:
