@@ -13,6 +13,7 @@ from jaxwhale.api import frames
 from jaxwhale.api.comparison_copies import Distinct, distinct_models
 from jaxwhale.api.comparison_entries import Entry, candidate_of, criteria, data_sets_of
 from jaxwhale.api.comparison_messages import messages
+from jaxwhale.api.comparison_names import shared_names
 from jaxwhale.api.comparison_parts import (
     LOO_COLUMNS,
     by_aic,
@@ -24,6 +25,7 @@ from jaxwhale.api.comparison_parts import (
     loo_table,
 )
 from jaxwhale.api.fit import fit_quietly
+from jaxwhale.api.fit_status import at_infinity, has_no_upper_limit
 from jaxwhale.api.model import Model, inputs_of, require_model, scenario_of
 from jaxwhale.api.project import Projection
 from jaxwhale.api.result import Result, announced, common, display_of
@@ -40,7 +42,6 @@ from jaxwhale.limits import (
     require_share,
     taking_whole_floats,
 )
-from jaxwhale.model.descriptions import description
 from jaxwhale.numerics.workers import spread
 
 EVIDENCE_ESS = 20_000  # an error of about 0.7%
@@ -209,6 +210,7 @@ def compare_entries(entries: dict[str, Entry], seed: int, level: float, percenti
         unmatched += compress(models.with_priors, bayesian.unmatched)
         if len(names) > 1 and np.isfinite(ranking.weight).any():
             averages.append(_averaged(members, ranking, number, level, percentiles, seed))
+    averages = [table for table in averages if len(table)]
     by_model = pd.concat(groups).loc[list(entries)]
     base = common(next(iter(entries.values())).model, seed, *messages(entries, by_model, unmatched))
     base["provenance"] |= {
@@ -262,7 +264,7 @@ def _averaged(
     weighted = np.isfinite(ranking.weight)
     members, weights = list(compress(members, weighted)), ranking.weight[weighted]
     results = [member.posterior if ranking.weighted_by == "evidence" else member.fit for member in members]
-    shared = _shared_names([result.model for result in results if result])
+    shared = shared_names([result.model for result in results if result])
     if ranking.weighted_by == "evidence":
         draws = [{name: m.posterior.draws[name] for name in shared} for m in members if m.posterior]
         mixed = mixture(draws, weights, _AVERAGED_DRAWS, seed)
@@ -272,19 +274,8 @@ def _averaged(
         return frames.quantity_table(mixed, level).assign(
             data_set=number, **frames.mean_and_percentiles(mixed, percentiles)
         )
-    means = [weights @ [member.fit.estimates[name] for member in members if member.fit] for name in shared]
+    fits = [member.fit for member in members if member.fit]
+    endless = shared if any(map(has_no_upper_limit, fits)) else [name for fit in fits for name in at_infinity(fit)]
+    shared = [name for name in shared if name not in endless]
+    means = [weights @ [fit.estimates[name] for fit in fits] for name in shared]
     return pd.DataFrame({"name": shared, "estimate": means, "data_set": number})
-
-
-def _shared_names(models: list[Model]) -> list[str]:
-    """Without closed forms, and without a name that is, say, the depletion of another year in one of the models."""
-    scenarios = [scenario_of(model) for model in models]
-
-    def is_shared(name: str) -> bool:
-        if not all(name in s.names and name not in s.assessment.closed_form_names for s in scenarios):
-            return False
-        assessments = (scenario.assessment for scenario in scenarios)
-        meanings = {description(a, quantity) for a in assessments for own, quantity in a.derived if own == name}
-        return len(meanings - {""}) <= 1
-
-    return list(filter(is_shared, scenarios[0].names))

@@ -1,17 +1,29 @@
 """Find the entries of a data set that are one model, so that it counts once however often it is given."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
+from jaxwhale.advice.future import Horizon, Hunt, Outlook, future_shapes
 from jaxwhale.api.comparison_entries import Entry, candidate_of, with_evidence
 from jaxwhale.api.fit import optimum_of
 from jaxwhale.api.model import scenario_of
 from jaxwhale.api.sample import points_of
 from jaxwhale.inference.model_weights import favours_evidence
-from jaxwhale.inference.same_model import SAME_LOG_LIKELIHOOD, same_fit, same_posterior
+from jaxwhale.inference.same_model import (
+    FURTHER_CATCH,
+    SAME_LOG_LIKELIHOOD,
+    SAME_PATH_AT_A_DRAW,
+    same_fit,
+    same_posterior,
+)
 from jaxwhale.io.study.identity import same_likelihood_as_written, same_model_as_written
+from jaxwhale.io.study.scenario import Scenario
+from jaxwhale.model.assessment import Assessment
 
 _SAME_EVIDENCE = 6  # Monte Carlo errors
 
@@ -68,7 +80,39 @@ def _same_posterior(one: Entry, other: Entry) -> bool:
         points_of(one.posterior),
         scenario_of(other.model).assessment,
         points_of(other.posterior),
+        partial(_same_future, scenario_of(one.model), scenario_of(other.model)),
     )
+
+
+def _same_future(
+    ours: Scenario, theirs: Scenario, our_theta: np.ndarray, their_theta: np.ndarray, effects: np.ndarray
+) -> bool:
+    """Models with one past may still part in the projected years, say because K then falls in one of them."""
+    both = (ours, theirs)
+    if not any(s.assessment.dynamics.varying for s in both) or any(s.plan.impossible for s in both):
+        return True
+    first, last = max(s.years[-1] for s in both) + 1, min(s.plan.horizon.last_year for s in both)
+    if last <= first:
+        return True
+
+    def path(scenario: Scenario, theta: np.ndarray, whales: float) -> np.ndarray:
+        horizon = Horizon(scenario.years[-1] + 1, last, (), None)
+        taken = whales * (horizon.years_run(scenario.assessment) >= first)
+        return np.asarray(_future_stock(scenario.assessment, horizon, theta, effects, taken))[first - last - 1 :]
+
+    whales = FURTHER_CATCH * float(path(ours, our_theta, 0.0).min())
+    paths = path(ours, our_theta, whales), path(theirs, their_theta, whales)
+    return np.allclose(*paths, rtol=SAME_PATH_AT_A_DRAW, atol=0, equal_nan=True)
+
+
+@partial(jax.jit, static_argnames="horizon")
+def _future_stock(model: Assessment, horizon: Horizon, theta: Array, effects: Array, whales: Array) -> Array:
+    """By year of the horizon, if `whales` are taken in each year that is run."""
+    calm = {name: np.zeros(shape) for name, shape in future_shapes(model, horizon).items()}
+    scope, none = model.conditions(model.solve(theta, effects)[0], effects, calm), model.dynamics.no_catch
+    total = none.total + whales[:, None, None] / none.total.size
+    landed = none._replace(total=total, parts={name: total / len(none.parts) for name in none.parts})
+    return Outlook(model, horizon, scope).run(Hunt(landed), none).abundance("total").sum(1)
 
 
 def _same_fit(one: Entry, other: Entry) -> bool:

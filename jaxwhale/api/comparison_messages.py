@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxwhale.api.comparison_entries import Entry
 from jaxwhale.api.comparison_parts import by_aic
+from jaxwhale.api.fit_status import has_no_upper_limit
 from jaxwhale.api.model import scenario_of
 from jaxwhale.errors import Routine
 
@@ -31,7 +32,18 @@ def messages(entries: Mapping[str, Entry], table: pd.DataFrame, unmatched: list[
             "the variance is estimated), or do not all take them as counts (the probability of a count cannot be set "
             "against a density). AICs, ratios and weights hold within a data set only."
         )
+    cautions += _without_average(entries, table)
     return problems, [*cautions, *_without_evidence(entries, unmatched), *_without_weight(table, unmatched)]
+
+
+def _without_average(entries: Mapping[str, Entry], table: pd.DataFrame) -> Iterator[str]:
+    for _, group in table.groupby("data_set"):
+        endless = [name for name in group.index if (fit := entries[name].best_fit) and has_no_upper_limit(fit)]
+        if endless and len(group) > 1 and by_aic(group):
+            yield (
+                f"The data set no upper limit on the stock's size in {', '.join(endless)}, so there are no "
+                "model-averaged estimates for that data set: they would rest on a bound that stands in for infinity."
+            )
 
 
 def _without_evidence(entries: Mapping[str, Entry], unmatched: list[str]) -> Iterator[str]:

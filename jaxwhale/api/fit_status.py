@@ -44,16 +44,25 @@ def status_of_fit(fit: Fit, level: float, bounds: Bounds | None, profiled: bool)
     return table.assign(estimate=table["estimate"].mask(table["method"].isin(_UNKNOWN))), cautions
 
 
+def at_infinity(fit: Fit) -> list[str]:
+    """The parameters whose estimate is only the bound that stands in for infinity."""
+    free = scenario_of(fit.model).free
+    return [name for name, entry in free.items() if entry.open_ended and fit.estimates[name] >= entry.upper]
+
+
+def has_no_upper_limit(fit: Fit) -> bool:
+    """Whether the stock itself rests on such a stand-in."""
+    return bool(set(at_infinity(fit)) & set(scenario_of(fit.model).assessment.drivers))
+
+
 def _by_errors(fit: Fit, estimate: Estimate, name: str, level: float) -> dict[str, Any]:
     scenario, reach = scenario_of(fit.model), ndtri((1 + level) / 2)
     value, error = float(estimate.description.quantities[name]), estimate.uncertainty.standard_errors[name]
     width = reach * error / value if value > 0 else np.nan
     rises = fit.starts["nll"][fit.starts["converged"]] - fit.nll
-    drivers = {driver: scenario.free[driver] for driver in scenario.assessment.drivers}
     reasons = {
         "fixed values": not fit.model.free and not scenario.assessment.effect_count,
-        # An estimate at the stand-in for infinity is only that stand-in.
-        "no upper limit": any(entry.open_ended and fit.estimates[key] >= entry.upper for key, entry in drivers.items()),
+        "no upper limit": has_no_upper_limit(fit),
         "not determined": not width < _WIDEST,
         "several optima": rises.between(SAME_NLL, reach**2 / 2, "neither").any(),
     }

@@ -5,7 +5,7 @@ the same likelihood. That also holds if one takes a parameter's logarithm, or su
 Models may agree on all the data and still differ in what a catch does, so the stock must answer a catch alike too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -21,8 +21,8 @@ from jaxwhale.numerics.batches import run_batch
 
 SAME_LOG_LIKELIHOOD = 1e-4
 _AGREEING = 0.999  # of the draws; rounding decides whether a few crash
-_FURTHER_CATCH = 0.01  # a year, of the lowest abundance
-_SAME_PATH_AT_A_DRAW, _SAME_PATH_AT_AN_ESTIMATE = 1e-6, 1e-3
+FURTHER_CATCH = 0.01  # a year, of the lowest abundance
+SAME_PATH_AT_A_DRAW, _SAME_PATH_AT_AN_ESTIMATE = 1e-6, 1e-3
 _STEP_FROM_A_BOUND, _SAME_SLOPE = 1e-3, 0.05
 _SHARES = expit(np.linspace(-20, 20, 4001))
 _QUARTILES = (0.25, 0.5, 0.75)
@@ -36,7 +36,14 @@ class Pairing(NamedTuple):
     reversed: np.ndarray  # whether one falls as the other rises
 
 
-def same_posterior(ours: Assessment, our_draws: Points, theirs: Assessment, their_draws: Points) -> bool:
+def same_posterior(
+    ours: Assessment,
+    our_draws: Points,
+    theirs: Assessment,
+    their_draws: Points,
+    same_future: Callable[[np.ndarray, np.ndarray, np.ndarray], bool],
+) -> bool:
+    """`same_future` is asked last, with our parameters, theirs and the random effects at one draw."""
     if ours.effect_count != theirs.effect_count:
         return False
     rng = np.random.default_rng(0)
@@ -50,8 +57,9 @@ def same_posterior(ours: Assessment, our_draws: Points, theirs: Assessment, thei
         one, other = _log_likelihoods(ours, our_thetas, effects), _log_likelihoods(theirs, their_thetas, effects)
         if np.isclose(one, other, rtol=0, atol=SAME_LOG_LIKELIHOOD).mean() >= _AGREEING:
             best = int(np.argmax(one))
-            if _answer_alike(ours, our_thetas[best], theirs, their_thetas[best], effects[best], _SAME_PATH_AT_A_DRAW):
-                return True
+            our_theta, their_theta = our_thetas[best], their_thetas[best]
+            if _answer_alike(ours, our_theta, theirs, their_theta, effects[best], SAME_PATH_AT_A_DRAW):
+                return same_future(our_theta, their_theta, effects[best])
     return False
 
 
@@ -145,7 +153,7 @@ def _answer_alike(
         shared = (years >= first) & (years <= last)
         return np.asarray(_with_further_catch(model, theta, effects, whales * shared)[1])[shared]
 
-    whales = _FURTHER_CATCH * float(path(ours, our_theta, 0.0).min())
+    whales = FURTHER_CATCH * float(path(ours, our_theta, 0.0).min())
     return np.allclose(path(ours, our_theta, whales), path(theirs, their_theta, whales), rtol=tolerance, atol=0)
 
 

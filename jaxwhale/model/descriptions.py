@@ -53,7 +53,9 @@ def place(model: Assessment, areas: Sequence[float]) -> str:
 def qualifiers(model: Assessment, quantity: Quantity) -> str:
     """Its component and areas in brackets, unless it is of all whales everywhere."""
     counted = not quantity.is_reference_point and quantity.kind != "q1" and quantity.value is None
-    component = quantity.component.replace("_", " ") if counted and quantity.component != "total" else ""
+    of_msy = dict(zip(("msyr", "msyl"), model.dynamics.msy_components, strict=True))
+    whales = quantity.component if counted else of_msy.get(quantity.kind, "total")
+    component = "" if whales == "total" else whales.replace("_", " ")
     parts = [part for part in (component, place(model, quantity.areas)) if part]
     return f" ({', '.join(parts)})" if parts else ""
 
