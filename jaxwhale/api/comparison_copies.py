@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -108,7 +109,7 @@ def _same_future(
 @partial(jax.jit, static_argnames="horizon")
 def _future_stock(model: Assessment, horizon: Horizon, theta: Array, effects: Array, whales: Array) -> Array:
     """By year of the horizon, if `whales` are taken in each year that is run."""
-    calm = {name: np.zeros(shape) for name, shape in future_shapes(model, horizon).items()}
+    calm = {name: jnp.zeros(shape) for name, shape in future_shapes(model, horizon).items()}
     scope, none = model.conditions(model.solve(theta, effects)[0], effects, calm), model.dynamics.no_catch
     total = none.total + whales[:, None, None] / none.total.size
     landed = none._replace(total=total, parts={name: total / len(none.parts) for name in none.parts})
