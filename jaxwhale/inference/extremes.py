@@ -3,23 +3,22 @@
 import numpy as np
 from jax import Array
 
-from jaxwhale.dynamics.trajectory import Trajectory
-from jaxwhale.model.assessment import Assessment
+from jaxwhale.model.assessment import Assessment, Evaluation
 from jaxwhale.model.quantities import Quantity, measure
-from jaxwhale.numerics.values import Values
+from jaxwhale.model.stages import Outcome
 
 _REACH = 1.96  # in standard errors
 _FURTHER = 1.5  # times as far as the extreme year reaches, which is one standard error more
 
 
-def extreme_paths(model: Assessment, trajectory: Trajectory, values: Values) -> dict[str, Array]:
+def extreme_paths(model: Assessment, evaluation: Evaluation | Outcome) -> dict[str, Array]:
     """What each extreme is taken from, [year, 1]. A depletion stays in whales, to spare a second equilibrium."""
     by_year = {
         name: quantity._replace(by_year=True, kind="maximum" if quantity.kind == "maximum" else "minimum")
         for name, quantity in model.derived
         if quantity.is_extreme
     }
-    paths = measure(by_year, trajectory, values) if by_year else {}
+    paths = measure(by_year, evaluation.trajectory, evaluation.values) if by_year else {}
     return {name: (path + np.zeros(model.year_count))[:, None] for name, path in paths.items()}
 
 

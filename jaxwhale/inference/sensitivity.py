@@ -70,7 +70,7 @@ class Sensitivity(NamedTuple):
 def _paths(model: Assessment, evaluation: Evaluation | Outcome, yearly: dict[str, Any]) -> Paths:
     trajectory = evaluation.trajectory
     series = {name: trajectory.series[name] for name in model.dynamics.reported}
-    return Paths._make((series, yearly, extreme_paths(model, trajectory, evaluation.values)))
+    return Paths._make((series, yearly, extreme_paths(model, evaluation)))
 
 
 def _described(
@@ -137,8 +137,7 @@ def _year_by_year(stages: Stages, mode: Mode, name: str) -> Array:
     """The variances of an extreme's path, with a sweep for each year."""
 
     def path(u: Array) -> Array:
-        outcome = outcome_of(stages, u)
-        return extreme_paths(stages.model, outcome.trajectory, outcome.values)[name][:, 0]
+        return extreme_paths(stages.model, outcome_of(stages, u))[name][:, 0]
 
     slope_of, years = jax.vjp(path, mode.point.u)[1], jnp.arange(stages.model.year_count)
     return lax.map(lambda year: _variance(mode, slope_of(1.0 * (years == year))[0]), years)[:, None, None]
