@@ -17,6 +17,7 @@ _AT_REST = 1e-8  # the largest relative change in a year
 _AS_STATED = 1e-4  # the same, for the total of a state that the study gives
 _NEUTRAL, _SQUARINGS = 1e-5, 24  # the yearly growth of a disturbance that so many squarings can tell from none
 _RATES_TRIED, _YEARS_TRIED = np.array([0.9, 1.0, 1.1]), 500
+_SLOWED = 1e-3  # a stock has settled when its yearly change is this share of the first
 _HIGHER = 1e-3  # the share by which another rate must yield more
 
 
@@ -50,6 +51,16 @@ class Year(NamedTuple):
     lacking: Array  # the whales that were not there to take
 
 
+class _Runs(NamedTuple):
+    """One for each rate that is tried. A year's figures are its whales, yield, lacking whales and relative change."""
+
+    years: Array
+    states: Array
+    first: Array  # [figure, rate]
+    second: Array
+    last: Array
+
+
 def peak_and_removal(
     year: Callable[[Any, Array], Year], state: Any, rate: Array, is_whales: Any, settles: Any
 ) -> tuple[Array, Array]:
@@ -63,15 +74,25 @@ def peak_and_removal(
         speed = jnp.where(judged, jnp.abs(then - flat) / units, 0.0).max()
         return then, jnp.stack([found.whales.sum(), found.yields.sum(), found.lacking.sum(), speed])
 
-    def advance(count: Array, path: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        states, figures = jax.vmap(one)(path[0], rate * _RATES_TRIED)
-        return states, jnp.where(count == 0, figures.T, path[1]), jnp.where(count == 1, figures.T, path[2]), figures.T
+    def advance(runs: _Runs) -> _Runs:
+        states, figures = jax.vmap(one, out_axes=(0, 1))(runs.states, rate * _RATES_TRIED)
+        first, second = (
+            jnp.where(runs.years == 0, figures, runs.first),
+            jnp.where(runs.years == 1, figures, runs.second),
+        )
+        return _Runs(runs.years + 1, states, first, second, figures)
+
+    def going(runs: _Runs) -> Array:
+        moving = (runs.last[-1] >= _SLOWED * runs.first[-1]) & (_RATES_TRIED != 1)
+        return (runs.years < 2) | (moving.any() & (runs.years < _YEARS_TRIED))
 
     blank = jnp.zeros((4, len(_RATES_TRIED)))
-    path = lax.fori_loop(0, _YEARS_TRIED, advance, (jnp.tile(now, (len(_RATES_TRIED), 1)), blank, blank, blank))
-    (_, first_yields, first_lacking, first_speed), (whales, *_), (_, yields, lacking, speed) = path[1:]
+    runs = _Runs(jnp.zeros((), int), jnp.tile(now, (len(_RATES_TRIED), 1)), blank, blank, blank)
+    runs = lax.while_loop(going, advance, runs)
+    (_, first_yields, first_lacking, first_speed), whales = runs.first, runs.second[0]
+    _, yields, lacking, speed = runs.last
     # A stock that is still shrinking yields more than it can keep up.
-    lasting = (speed < 1e-3 * first_speed) & (lacking <= EMPTY * yields)
+    lasting = (speed < _SLOWED * first_speed) & (lacking <= EMPTY * yields)
     peak = ~(lasting & (yields > (1 + _HIGHER) * first_yields[1])).any()
     return peak, (-jnp.diff(whales - first_lacking) / jnp.diff(first_yields)).max()
 
