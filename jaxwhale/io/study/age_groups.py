@@ -66,7 +66,7 @@ class AgeKeys(Section):
                     place, f"`plus_group` and `age_groups` need ages, and {table.name} has none."
                 )
             return None
-        groups = age_groups(table, context.dynamics.age_range)
+        groups = age_groups(table, context.dynamics.age_range, context)
         if self.plus_group:
             return groups._replace(last=np.where(groups.ending(series), groups.oldest, groups.last))
         return groups
@@ -113,7 +113,7 @@ class AgeKeys(Section):
         return summed_over_group(tree)
 
 
-def age_groups(table: Table, ages: range | None) -> AgeGroups:
+def age_groups(table: Table, ages: range | None, context: Context) -> AgeGroups:
     """Refuses ages that the model lacks, and rows that cover the same age."""
     if ages is None:
         raise InputError(
@@ -131,7 +131,14 @@ def age_groups(table: Table, ages: range | None) -> AgeGroups:
     )
     refuse_rows(table, last > ages[-1], f"{outside} {remedy}", table["age"])
     groups = AgeGroups(first, last, ages[-1])
-    _refuse_overlaps(table, groups)
+    try:
+        _refuse_overlaps(table, groups)
+    except InputError as error:
+        if context.strict:
+            raise
+        # Only a result that was computed without the plus signs can have been saved with an overlap.
+        context.warnings.append(f"{error.problems[0]} This result took each for a single age.")
+        return groups._replace(last=first)
     return groups
 
 

@@ -41,7 +41,8 @@ _BESIDE_THE_STOCK = ("observations", "limits", "projection", "derived", "trial")
 
 def assemble(recipe: Recipe, folder: Path | None, more_inputs: Mapping[str, str]) -> Scenario:
     """`folder` holds the files that the recipe lacks. `more_inputs` are hashes of further files, such as the study."""
-    fix, files, reading = recipe.fix, Files(folder, recipe.files), Reading(recipe.source, reopened=recipe.reopened)
+    fix, files = recipe.fix, Files(folder, recipe.files)
+    reading = Reading(recipe.source, reopened=recipe.reopened, integer_na_is_number=recipe.integer_na_is_number)
     study = _read_study(recipe, reading)
     parts = read_parts(study, reading, files, recipe.indices_by_cv_alone)
     # Fixing a parameter that would be solved for takes it out of the backwards method.

@@ -13,7 +13,7 @@ _SAMPLE = ("year", "area", "series")
 def in_samples(table: Table, context: Context) -> Table:
     """With each sample's rows together and in order of age, and without the samples that hold nothing."""
     keys = [np.unique(table[key], return_inverse=True)[1] for key in _SAMPLE if key in table]
-    ages = [age_groups(table, context.dynamics.age_range).first] if "age" in table else []
+    ages = [age_groups(table, context.dynamics.age_range, context).first] if "age" in table else []
     table = rows_of(table, np.lexsort([*ages, *keys]))
     samples = _numbered(table)
     empty = np.bincount(samples, table["value"])[samples] == 0

@@ -100,7 +100,7 @@ class CovariateSection(TableSection):
 
 def _by_single_age(table: Table, ages: range | None, context: Context) -> Table:
     """The value of a group of ages holds at each age in it."""
-    groups = age_groups(table, ages)
+    groups = age_groups(table, ages, context)
     if wide := ", ".join(dict.fromkeys(groups.labels[groups.wide])):
         context.understood.append(f"{table.name}: the value for ages {wide} holds at each age of the group")
     table = rows_of(table, np.repeat(np.arange(len(table)), groups.last - groups.first + 1))

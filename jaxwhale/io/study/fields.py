@@ -71,6 +71,7 @@ class Reading:
 
     source: str
     reopened: bool = False  # for a saved result, which must open even if its study would now be refused
+    integer_na_is_number: bool = False  # as in the recipe
     problems: list[str] = field(default_factory=list)
     uses: list[Use] = field(default_factory=list)
     numbers: list[tuple[str, Domain, float]] = field(default_factory=list)  # settings that name no parameter

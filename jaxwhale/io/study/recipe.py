@@ -28,11 +28,16 @@ class Recipe:
     format: int = FORMAT
     indices_by_cv_alone: bool = False
     reopened: bool = False  # by a saved result
+    integer_na_is_number: bool = False
 
     @classmethod
     def saved(cls, content: Mapping[str, Any]) -> "Recipe":
-        """The first release read no standard errors or limits of an index, and its results were made without them."""
-        return cls(**{"indices_by_cv_alone": True, **content, "reopened": True})
+        """A result keeps the model that it was made with.
+
+        The first release read no standard errors or limits of an index, and the first two took R's integer NA for a
+        number.
+        """
+        return cls(**{"indices_by_cv_alone": True, "integer_na_is_number": True, **content, "reopened": True})
 
 
 def captured(settings: Any) -> Any:

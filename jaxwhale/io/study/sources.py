@@ -188,6 +188,7 @@ class Context:
             repeats=repeats,
             years=section.years,
             strict=self.strict,
+            integer_na_is_number=self.reading.integer_na_is_number,
         )
         year_columns = [column.name for column in columns if column.kind == "year" and column.name in table]
         if section.years is not None and year_columns:

@@ -11,7 +11,7 @@ from jaxwhale.io.tables.labels import Labels
 from jaxwhale.io.tables.notation import Notation, looks_numeric, plain
 from jaxwhale.io.tables.report import Report, quote
 from jaxwhale.io.tables.schema import Column
-from jaxwhale.io.tables.spelling import fold_label, is_missing, is_total
+from jaxwhale.io.tables.spelling import fold_label, is_integer_na, is_missing, is_total
 from jaxwhale.io.tables.years import is_span, parse_season, parse_year
 from jaxwhale.numerics.missing_codes import is_code, same_code
 
@@ -19,6 +19,7 @@ from jaxwhale.numerics.missing_codes import is_code, same_code
 LARGEST_PLAIN_CV = 3.0
 
 _NO_YEAR = 9999
+_INTEGER_NA = -(2.0**31)
 _NOT_DATA = "Only if the row is not data, leave it out with `skip_rows`."
 
 Value = int | float | str
@@ -145,6 +146,12 @@ class CellReader:
 
     def _number(self, cell: str) -> Value:
         is_cv = self.column.kind == "cv"
+        if self.report.integer_na_is_number and is_integer_na(cell) and not self.column.is_error:
+            self.report.warnings.append(
+                f"{self.report.name}: {quote(cell)} is R's mark for a missing integer, but this result was computed "
+                "from it as a number. Load the study again, and compute the result anew."
+            )
+            return _INTEGER_NA
         # R hands over a column of nothing but NA as True, which no error can be.
         if is_missing(cell) or (cell == "True" and (is_cv or self.column.is_error)):
             if self.column.allow_missing:
@@ -176,7 +183,7 @@ class CellReader:
         if value <= 0 and self.column.sign == "positive":
             remedy = f"Correct it, or leave the row out with `skip_rows`.{self._or_code(cell)}"
             raise BadCell(f"{quote(cell)} must be above zero. {remedy}")
-        if value < 0 and (is_cv or self.column.sign == "non-negative"):
+        if value < 0 and ((is_cv and self.report.strict) or self.column.sign == "non-negative"):
             raise BadCell(f"{quote(cell)} cannot be negative. Correct it.{self._or_code(cell)} {_NOT_DATA}")
         if is_cv and self.cv_unit is None and self.report.strict:
             self._check_unit(cell, value)

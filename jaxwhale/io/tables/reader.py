@@ -42,12 +42,14 @@ def read_table(
     repeats: bool = False,
     years: tuple[int, int] | None = None,
     strict: bool = True,
+    integer_na_is_number: bool = False,
 ) -> Table:
     """Read `columns`, or raise one InputError with every problem.
 
     `key` names the columns that identify a row, and `value` the one that a wide layout spreads over headers.
     With `repeats`, rows may share their key. Only rows within `years` are screened for missing-value codes.
     Without `strict`, a cell that can be read but may mean something else gets a warning.
+    `integer_na_is_number` reads R's integer NA as the number that stands for it, with a warning.
     """
     grid, layout = open_table(
         content,
@@ -57,7 +59,7 @@ def read_table(
         lambda grid: find_layout(grid, columns, options, key, value),
     )
     report = grid.report
-    report.strict = strict
+    report.strict, report.integer_na_is_number = strict, integer_na_is_number
     check_declared(layout, columns, options, report)
     if not layout.body:
         report.fail("there are no rows of data under the header. Add them.", layout.header.number)

@@ -33,6 +33,8 @@ class Report:
     """Added to a failed match when the encoding was a guess."""
     strict: bool = True
     """False for the tables of a saved result, which must open even if they would now be doubted."""
+    integer_na_is_number: bool = False
+    """True for the tables of a result that was computed from R's integer NA as if it were a number."""
     _problems: list[tuple[int, str]] = field(default_factory=list)
     _total: int = 0
 

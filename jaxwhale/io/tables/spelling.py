@@ -6,7 +6,7 @@ import unicodedata
 _INVISIBLE = "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"
 _DROP_INVISIBLE = str.maketrans("", "", _INVISIBLE)
 _MISSING = {"", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "null", "none", "nd", "n.d.", ".", "..", "...", "…", "?"}
-_MISSING |= {"na_integer_", "na_real_", "na_character_", "nat"}
+_MISSING |= {"na_integer_", "na_real_", "na_character_"}
 # R stores the NA of an integer as the least integer of 32 bits (or, in bit64, of 64), and other programs show that.
 _INTEGER_NA = re.compile(
     r"[-−](2[,. ]?147[,. ]?483[,. ]?648([.,]0*)?|2[.,]14748\d*[eE]\+?0?9|9223372036854775808|9[.,]22337\d*[eE]\+?18)"
@@ -40,7 +40,8 @@ def is_integer_na(text: str) -> bool:
 
 
 def is_missing(text: str) -> bool:
-    return text.lower() in _MISSING or not text.strip("-‐‑‒–—―−") or is_integer_na(text)
+    # NaT is the missing date of pandas. NAT may be the North Atlantic.
+    return text.lower() in _MISSING or text == "NaT" or not text.strip("-‐‑‒–—―−") or is_integer_na(text)
 
 
 def is_total(text: str) -> bool:
