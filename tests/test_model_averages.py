@@ -70,6 +70,24 @@ def test_sizes_and_rates_of_different_whales_are_not_averaged():
     assert left_out(density_component="recruited") == {"msyl"}
 
 
+@pytest.mark.parametrize(
+    ("K", "formulas", "unlike"),
+    [("1000 * size", {}, {"size"}), ("K", {"K": "1000 * size"}, {"K", "size"})],
+)
+def test_a_size_of_different_whales_is_not_averaged_under_an_expression(K, formulas, unlike):
+    def model(component):
+        life = {"survival": 0.95, "maturity_age": 6, "recruitment_age": 5, "z": 2.39}
+        return conjugate.model(
+            dynamics={"kind": "age-structured", "K": K, "msyr": "rate", "K_component": component, **life},
+            parameters={"size": {"bounds": [1, 9]}, "rate": {"bounds": [0.01, 0.04]}},
+            formulas=formulas,
+        )
+
+    total = model("total")
+    assert set(shared_names([total, total])) == {"rate", "msy", *unlike}
+    assert set(shared_names([total, model("recruited")])) == {"rate", "msy"}
+
+
 def test_a_stand_in_for_infinity_is_not_averaged():
     """Under a catch the index can only fall, the less the larger K is, and it does not fall."""
     index = pd.DataFrame({"year": [2, 4, 6, 8], "index": [1.0, 1.0, 1.1, 1.1], "cv": 0.2})
