@@ -39,6 +39,8 @@ def test_a_limit_that_passes_over_newer_surveys_is_untrusted(management, combine
     model = study(TWO, surveys, management=management, rules=rules)
     [problem] = jw.limit(model).problems
     assert "survey_period = 2" in problem
+    if management:  # one limit for both stocks could not be tried without a split of its catch
+        assert world_of(model, None, 0, "trial").problems == [problem]
     assert jw.limit(model, year=2024).trusted
     mended = jw.limit(study(TWO, surveys, management=management | {"survey_period": 2}, rules=rules))
     assert mended.trusted
@@ -51,6 +53,16 @@ def test_other_deaths_bring_the_end_of_a_phase_out_nearer():
     found = jw.limit(study(ONE, {"year": [2018], "estimate": [6000]}, management={"other_deaths": 32}, rules=rules))
     end = next(year for year in range(2026, 2032) if pbr(6000, 0.2) * (1 - (year - 2026) / 5) <= 32)
     assert f"from 2027, and to 0 in {end}." in str(found)
+
+
+def test_a_phase_out_is_dated_from_when_it_passes_below_the_cap():
+    surveys = {"year": 2017, "area": ["N", "S"], "estimate": 3000}
+    rules = {"own": {"kind": "custom", "limit": "min(30, 0.01 * estimate)", "combine": "cap", "phase_out_after": 8}}
+    found = jw.limit(study(TWO, surveys, management=BY_AREA, rules=rules))
+    totals = {year: min(30, 60 * (1 - (year - 2025) / 5)) for year in range(2026, 2031)}
+    assert found.by_year.groupby("year")["limit"].sum().to_dict() == pytest.approx(totals)
+    assert f"from {min(year for year, total in totals.items() if total < 30)}, and to 0 in 2030." in str(found)
+    assert not any("phase-out cuts" in warning for warning in found.warnings)
 
 
 def test_a_rule_that_is_not_run_makes_no_problem():

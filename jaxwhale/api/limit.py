@@ -15,6 +15,7 @@ from jaxwhale.advice.rules import EDGE_WEIGHT, CatchLimitAlgorithm, Rule
 from jaxwhale.api.model import Model, require_model, scenario_of
 from jaxwhale.api.result import Result, announced, common
 from jaxwhale.api.ruling import (
+    TOGETHER,
     UNOFFICIAL,
     blaming,
     catches_told,
@@ -23,6 +24,7 @@ from jaxwhale.api.ruling import (
     misfired,
     remarks_of,
     ruling_of,
+    survey_problems,
     with_rules,
 )
 from jaxwhale.errors import InputError
@@ -30,7 +32,6 @@ from jaxwhale.io.study.sources import year_ranges
 from jaxwhale.limits import MAX_YEARS, require_count, taking_whole_floats
 from jaxwhale.numerics.workers import call_compiled
 
-_TOGETHER = "all together"
 _OLD = 8  # years
 _MOST_AT_THE_EDGES = 1e-3
 
@@ -121,7 +122,7 @@ def checked_year(model: Model, year: int | None) -> int:
 def limit_quietly(model: Model, year: int | None) -> CatchLimit:
     ruling, year = ruling_of(model), checked_year(model, year)
     management, catches = ruling.management, catches_told(model, year)
-    units = [*management.areas, _TOGETHER][: len(catches)]
+    units = [*management.areas, TOGETHER][: len(catches)]
     by_year, steps, curves, phase_out, problems = [], [], [], list[str](), history_problems(model)
     cautions = [*remarks_of(ruling), *history_cautions(model, year)]
     for name, rule in ruling.rules.items():
@@ -133,7 +134,7 @@ def limit_quietly(model: Model, year: int | None) -> CatchLimit:
         own = units[management.units_of(rule)]
         problems += _unverified(model, name, found, catches, units)
         phase_out += _phase_out_of(name, found, management, year)
-        cautions += _cut_already(name, found, management.areas)
+        cautions += _cut_already(name, found, management)
         by_year += [
             (name, area, year + later, float(value))
             for later, values in enumerate(found.by_year)
@@ -144,7 +145,7 @@ def limit_quietly(model: Model, year: int | None) -> CatchLimit:
             curves += [
                 (name, area, *point, rule.settings["percentile"]) for point in zip(PERCENTILES, curve, strict=True)
             ]
-    problems += _outdated(model, units, year)
+    problems += survey_problems(model, year)
     years, surveys = pd.DataFrame(by_year, columns=["rule", "area", "year", "limit"]), _surveys(management, units, year)
     table = years[years["year"] == year].drop(columns="year").reset_index(drop=True)
     if management.excluded is not None:
@@ -186,21 +187,6 @@ def _unverified(model: Model, name: str, found: Workings, catches: np.ndarray, u
             yield f"{failed}: it gives {limit:.4g}, and an independent calculation gives {other:.4g}. {advice}"
 
 
-def _outdated(model: Model, units: list[str], year: int) -> Iterator[str]:
-    """Where a limit passes over newer surveys of its whole area."""
-    rules, management = ruling_of(model).rules, ruling_of(model).management
-    for unit, untold in zip(units, management.untold, strict=True):
-        names = [name for name, rule in rules.items() if unit != _TOGETHER or rule.combine != "separate"]
-        if names and (passed := [surveys for surveys in untold if surveys.last < year <= surveys.until]):
-            first, last, _ = passed[-1]
-            area = "the whole area" if unit == _TOGETHER or len(units) == 1 else unit
-            yield (
-                f"The limit of {' and '.join(names)} leaves out the newest surveys of {area}: its parts were surveyed "
-                f"from {first} to {last}, and not within one period. To add them up, set management.survey_period = "
-                f"{last - first + 1}."
-            )
-
-
 def _in(area: str, areas: tuple[str, ...]) -> str:
     return f" in {area}" if len(areas) > 1 else ""
 
@@ -210,26 +196,50 @@ def _before_phase_out(found: Workings) -> np.ndarray:
     return found.adjustments[earlier[-1]] if earlier else found.of_rule["limit"]
 
 
+def _uncut(found: Workings) -> np.ndarray:
+    """Each area's limit without the phase-out, before other deaths and a cap."""
+    phased = found.adjustments["phase-out"]
+    for_sex = np.divide(found.adjustments.get("sex ratio", phased), phased, np.ones(len(phased)), where=phased > 0)
+    return _before_phase_out(found)[: len(phased)] * for_sex
+
+
+def _hidden_by_cap(found: Workings, management: Management, later: int) -> np.ndarray:
+    """By area: whether, so many years `later`, the phase-out takes only what a cap would take anyway."""
+    if found.overdue is None or "capping" not in found.adjustments:
+        return np.zeros(len(management.areas), bool)
+    deaths = np.asarray(management.other_deaths)
+    cap = max(found.of_rule["limit"][-1] - deaths.sum(), 0)
+
+    def capped(share: Any) -> np.ndarray:
+        limits = np.maximum(_uncut(found) * share - deaths, 0)
+        return limits * cap / limits.sum() if limits.sum() > cap else limits
+
+    left, whole = capped(np.clip(1 - (found.overdue + later) / PHASE_OUT_YEARS, 0, 1)), capped(1.0)
+    return (left > 0) & (left >= whole * (1 - 1e-9))
+
+
 def _phase_out_of(name: str, found: Workings, management: Management, year: int) -> Iterator[str]:
     """One sentence for all the areas whose limits are cut in the same years. Other deaths bring the end nearer."""
     if found.overdue is None:
         return
-    areas, phased, cut = management.areas, found.adjustments["phase-out"], dict[tuple[int, int], list[str]]()
-    for_sex = np.divide(found.adjustments.get("sex ratio", phased), phased, np.ones(len(areas)), where=phased > 0)
-    uncut = _before_phase_out(found)[: len(areas)] * for_sex
+    areas, uncut, cut = management.areas, _uncut(found), dict[tuple[int, int], list[str]]()
     for area, overdue, limit, deaths in zip(areas, found.overdue, uncut, management.other_deaths, strict=True):
         if limit > deaths and overdue < NO_YEAR / 2:
-            years = math.floor(year - overdue) + 1, math.ceil(year - overdue + PHASE_OUT_YEARS * (1 - deaths / limit))
-            cut.setdefault(years, []).append(area)
+            first = math.floor(year - overdue) + 1
+            last = math.ceil(year - overdue + PHASE_OUT_YEARS * (1 - deaths / limit))
+            while first < last and _hidden_by_cap(found, management, first - year)[areas.index(area)]:
+                first += 1
+            cut.setdefault((first, last), []).append(area)
     for (first, last), own in cut.items():
         where = "" if len(own) == len(areas) else f" in {' and '.join(own)}"
         yield f"Without a new survey, the phase-out cuts the limit of {name}{where} from {first}, and to 0 in {last}."
 
 
-def _cut_already(name: str, found: Workings, areas: tuple[str, ...]) -> Iterator[str]:
+def _cut_already(name: str, found: Workings, management: Management) -> Iterator[str]:
     if found.overdue is not None:
-        for area, overdue, limit in zip(areas, found.overdue, _before_phase_out(found), strict=False):
-            if overdue > 0 and limit > 0:
+        areas, hidden = management.areas, _hidden_by_cap(found, management, 0)
+        for area, overdue, limit, spared in zip(areas, found.overdue, _before_phase_out(found), hidden, strict=False):
+            if overdue > 0 and limit > 0 and not spared:
                 yield f"The phase-out cuts the limit of {name}{_in(area, areas)}."
 
 
@@ -279,7 +289,7 @@ def _cautions(model: Model, surveys: pd.DataFrame, year: int) -> Iterator[str]:
         for name, rule in ruling.rules.items():
             if age > getattr(rule, "window", np.inf):
                 yield f"The window of {name} holds no survey of {area}, so its limit there is 0."
-    if any(rule.combine != "separate" for rule in ruling.rules.values()) and _TOGETHER not in set(surveys["area"]):
+    if any(rule.combine != "separate" for rule in ruling.rules.values()) and TOGETHER not in set(surveys["area"]):
         yield f"Before {year} the areas were never all surveyed in one period, so their joint limit is 0."
     others = [name for name, rule in ruling.rules.items() if not isinstance(rule, CatchLimitAlgorithm)]
     if others and (surveys["estimate"] == 0).any():

@@ -23,6 +23,7 @@ from jaxwhale.io.study.trial import Ruling
 from jaxwhale.numerics.scope import NoMeaningError
 from jaxwhale.numerics.workers import call_compiled
 
+TOGETHER = "all together"
 UNOFFICIAL = (
     "These are jaxwhale's own calculations of the rules. None is an official figure of the IWC or of any agency."
 )
@@ -106,6 +107,23 @@ def history_cautions(model: Model, before: int) -> list[str]:
         f"The rules are also told the catch of {whales.sum():,.0f} in {years[0]}-{years[-1]} that the tables hold and "
         'the model leaves out. If those rows are not real catches, set management.catch_history = "model".'
     ]
+
+
+def survey_problems(model: Model, year: int, only: Collection[str] | None = None) -> Iterator[str]:
+    """Where the limit for `year` passes over newer surveys of its whole area; for all rules, or `only` some."""
+    rules, management = ruling_of(model).rules, ruling_of(model).management
+    rules = {name: rule for name, rule in rules.items() if only is None or name in only}
+    units = [*management.areas, TOGETHER][: len(management.untold)]
+    for unit, untold in zip(units, management.untold, strict=True):
+        names = [name for name, rule in rules.items() if unit != TOGETHER or rule.combine != "separate"]
+        if names and (passed := [surveys for surveys in untold if surveys.last < year <= surveys.until]):
+            first, last, _ = passed[-1]
+            area = "the whole area" if unit == TOGETHER or len(units) == 1 else unit
+            yield (
+                f"The limit of {' and '.join(names)} leaves out the newest surveys of {area}: its parts were surveyed "
+                f"from {first} to {last}, and not within one period. To add them up, set management.survey_period = "
+                f"{last - first + 1}."
+            )
 
 
 def history_problems(model: Model, only: Collection[str] | None = None) -> list[str]:

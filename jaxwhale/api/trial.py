@@ -30,6 +30,7 @@ from jaxwhale.api.ruling import (
     quadrature_problems,
     remarks_of,
     ruling_of,
+    survey_problems,
     with_rules,
 )
 from jaxwhale.api.sample import Posterior, outdated, points_of, sample_quietly
@@ -149,7 +150,7 @@ def world_of(
         given = sample_quietly(model, "nuts", seed, 0.95, usual_effort("nuts"))
     problems, cautions = ([], []) if isinstance(given, Model) else (list(given.problems), list(given.warnings))
     truth = Truth(points_of(given)) if isinstance(given, Posterior) else _one_point(model, given, cautions)
-    problems += history_problems(model, only)
+    problems += [*history_problems(model, only), *survey_problems(model, design.horizon.first_year, only)]
     cautions += history_cautions(model, design.horizon.first_year)
     cautions += outdated(given) if isinstance(given, Posterior) else []
     cautions += [*remarks_of(ruling), *ruling.trial_remarks, *ended_effects(assessment, design.horizon)]
