@@ -85,6 +85,8 @@ class Checker:
         others = stock.other_deaths * len(stock.catch_shares)
         right = brute_force.potential_biological_removal(stock.estimates[-1], SURVEY_CV, 1.0) - others
         yield same("PBR by hand", jw.limit(model, rules={"rule": _PBR}).limits["rule"], max(right, 0), 1e-9)
+        if stock.has("start", "depleted") and stock.has("growth", "cycles"):
+            return  # its first size is one that the unfished cycle passes too
         if stock.has("start", "depleted"):
             try:
                 refused = not jw.limit(model, rules={"rule": _CLA}).trusted

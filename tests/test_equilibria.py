@@ -219,6 +219,18 @@ def test_the_higher_of_two_peaks_is_taken():
 
 
 @slow
+def test_a_drop_to_a_lower_stable_size_hides_no_peak():
+    model = stock(
+        {"N": state(1000, "N + r * N * (1 - N / 1000) * (N / 1000 - gap) * (N / 1000 - 0.3) - catch")}, ["r", "gap"]
+    )
+    d = np.linspace(0, 1, 200_001)
+    for r in np.linspace(0.3, 0.7, 5):
+        for gap in (0.45, 0.55, 0.65):
+            right = (1000 * r * d * (1 - d) * (d - gap) * (d - 0.3)).max()
+            assert found(model, "msy", r=r, gap=gap) == pytest.approx([right], rel=1e-6)
+
+
+@slow
 def test_a_sanctuary_feeds_the_hunted_area():
     moved = f"{GROWN} + m * (sum_areas(N) - 2 * N)"
     model = stock({"N": state("K", {"W": f"{moved} - catch", "E": moved})}, ["r", "K", "m"], dynamics={"areas": TWO})

@@ -26,6 +26,7 @@ from jaxwhale.numerics.jobs import strongly_typed
 _FIRST_U, _LEAST_U, _MOST_U = 2e-3, 1e-9, 1e6
 _STRIDE, _LONG_STRIDE = 1.4, 2.2  # the factor from one u to the next; the long one while the yield rises steeply
 _BRACKET = 4e-7  # its final relative width
+_DROP = 0.7  # a stock that falls below this share in one stride may have passed a peak
 _NEWTON_STEPS = 25
 _PENALTY = 1e3  # on each whale that is lacking
 _FLAT, _KINK = 1e-9, 1e-3  # a slope, and a jump in it, of log Y against log u
@@ -123,7 +124,9 @@ def _highest_peak(harvest: Harvest, unfished: Array) -> tuple[_Point, _Point]:
         near = below.settled.x + jnp.where(u < 1.01 * below.u, below.of_x * (u - below.u), 0.0)
         # No stock can yield more whales than it has.
         tried = point_at(u, near, jnp.maximum(most, VANISHED * unfished))
-        passed, packed = below.rising & ~tried.rising, ravel_pytree(tried)[0]
+        # A stock with several stable sizes can drop to a lower one, whose yield rises again, within one stride.
+        dropped = tried.settled.size < _DROP * below.settled.size
+        passed, packed = below.rising & (~tried.rising | dropped), ravel_pytree(tried)[0]
         pair = jnp.where(np.array([[True], [False]]) != passed, packed[None], search.points[:2])
         below, above = unpacked(pair[0]), unpacked(pair[1])
         narrowed = (search.narrowing | passed) & ((above.u - below.u < _BRACKET * above.u) | (above.u < _LEAST_U))
@@ -149,7 +152,7 @@ def _beyond(point: _Point, to_beat: Array) -> Array:
 def _within(below: _Point, above: _Point) -> Array:
     """Where the slope is smooth, just past the secant's root, so that both ends close in. Otherwise the middle."""
     width, bend = 1 - below.u / above.u, below.slopes[_YIELD] - above.slopes[_YIELD]
-    smooth = above.settled.found & (bend > 0) & (bend * below.u < 3 * width * below.figures[_YIELD])
+    smooth = above.settled.found & ~above.rising & (bend > 0) & (bend * below.u < 3 * width * below.figures[_YIELD])
     root, past = jnp.clip(below.slopes[_YIELD] / bend, 0, 1), jnp.maximum(width / 2, _BRACKET / (3 * width))
     share = jnp.where(smooth & (below.u > 0), root + jnp.clip(0.5 - root, -past, past), 0.5)
     return below.u + share * (above.u - below.u)
