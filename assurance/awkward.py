@@ -89,8 +89,8 @@ class AwkwardStock:
 
     @property
     def other_deaths(self) -> float:
-        """A year, in each hunted area."""
-        return 2.0 * self.has("other deaths")
+        """A year. They are split as the hunt is."""
+        return 3.0 * self.has("other deaths")
 
     def initial(self, K: np.ndarray) -> np.ndarray:
         shares = np.outer(np.ones_like(self.sex_shares) / len(self.sex_shares), list(self.area_shares.values()))
@@ -106,16 +106,16 @@ class AwkwardStock:
             following += np.stack([-eastwards, eastwards], 1)
         return following
 
-    def split(self, whales: float, in_each_area: float = 0.0) -> np.ndarray:
-        """A catch [sex, area, 1]."""
-        hunted = {area: whales * share + in_each_area for area, share in self.catch_shares.items()}
-        return np.outer(self.sex_shares, [hunted.get(area, 0.0) for area in self.area_shares])[..., None]
+    @cached_property
+    def split(self) -> np.ndarray:
+        """The shares of a catch, [sex, area, 1]."""
+        return np.outer(self.sex_shares, [self.catch_shares.get(area, 0.0) for area in self.area_shares])[..., None]
 
     def past(self, r: np.ndarray, K: np.ndarray, yearly_catch: float | None = None) -> np.ndarray:
         """[year, sex, area, draw], up to the start of the year after the last."""
         yearly_catch, path = self.yearly_catch if yearly_catch is None else yearly_catch, [self.initial(K)]
         for position in range(LAST + 1 - self.first_year):
-            path.append(self.step(path[-1], self.split(yearly_catch * (position < _WHALING_YEARS)), r, K))
+            path.append(self.step(path[-1], self.split * yearly_catch * (position < _WHALING_YEARS), r, K))
         return np.array(path)
 
     @cached_property
@@ -165,7 +165,7 @@ class AwkwardStock:
             | {"depletion": {"kind": "depletion", "year": LAST}},
             projection={"years": [LAST + 1, END], "area": self.catch_shares, **sexes}
             | ({"series": series} if self.has("areas", "each with its own catch") else {}),
-            management={"cycle": 1} | ({"other_deaths": self.other_deaths * len(series)} if self.other_deaths else {}),
+            management={"cycle": 1} | ({"other_deaths": self.other_deaths} if self.other_deaths else {}),
             trial={
                 "years": [LAST + 1, END],
                 "component": "total",

@@ -52,7 +52,7 @@ class Checker:
 
     def fixed_catch(self) -> Iterator[Finding]:
         """As a projection and as a trial. A limit includes the other deaths, and a projected catch does not."""
-        stock, limit = self.stock, self.stock.quota + self.stock.other_deaths * len(self.stock.catch_shares)
+        stock, limit = self.stock, self.stock.quota + self.stock.other_deaths
         right = brute_force.future(stock, *self.draws, lambda totals: np.array(stock.quota))
         projection = jw.project(self.posterior, catch=stock.quota)
         path = projection.abundance.query("area == 'all' or area == 'W'").groupby("year")["median"].max()
@@ -67,7 +67,7 @@ class Checker:
         def hunt(totals: np.ndarray) -> np.ndarray:
             estimate = q * totals[-2] if len(totals) > 1 else stock.estimates[-1]
             limit = brute_force.potential_biological_removal(estimate, SURVEY_CV, 1.0)
-            return np.maximum(limit - stock.other_deaths * len(stock.catch_shares), 0)
+            return np.maximum(limit - stock.other_deaths, 0)
 
         yield from self._tried("PBR", _PBR, brute_force.future(stock, *self.draws, hunt))
 
@@ -82,7 +82,7 @@ class Checker:
 
     def limits(self) -> Iterator[Finding]:
         stock, model = self.stock, self.model.fix(**self.stock.truth)
-        others = stock.other_deaths * len(stock.catch_shares)
+        others = stock.other_deaths
         right = brute_force.potential_biological_removal(stock.estimates[-1], SURVEY_CV, 1.0) - others
         yield same("PBR by hand", jw.limit(model, rules={"rule": _PBR}).limits["rule"], max(right, 0), 1e-9)
         if stock.has("start", "depleted") and stock.has("growth", "cycles"):

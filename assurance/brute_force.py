@@ -27,7 +27,8 @@ def unfished(stock: AwkwardStock, r: np.ndarray, K: np.ndarray) -> np.ndarray:
 def maximum_yield(stock: AwkwardStock, r: np.ndarray, K: np.ndarray) -> np.ndarray:
     """The best of a grid of harvest rates, which closes in on its best point again and again."""
     start = np.repeat(unfished(stock, r, K)[..., None], _RATES, -1)
-    r, K, shares = r[:, None], K[:, None], stock.split(0.0, 1.0)[..., None]
+    r, K = r[:, None], K[:, None]
+    shares = (stock.sex_shares[:, None, None] * (stock.split > 0))[..., None]  # the same rate in every hunted area
     low, high = np.zeros_like(r), np.full_like(r, 0.2)
     for _ in range(_REFINEMENTS):
         rates = low + (high - low) * np.linspace(0, 1, _RATES)
@@ -50,7 +51,7 @@ def future(stock: AwkwardStock, r: np.ndarray, K: np.ndarray, hunt: Callable[[np
     whales = stock.past(r, K)[-1]
     totals, killed, crashed = [whales.sum((0, 1))], [], np.zeros(len(r), bool)
     for _ in range(LAST + 1, END):
-        catch = stock.split(1.0) * hunt(np.array(totals)) + stock.split(0.0, stock.other_deaths)
+        catch = stock.split * (hunt(np.array(totals)) + stock.other_deaths)
         following = stock.step(whales, catch, r, K)
         whales, missing = np.maximum(following, 0), np.maximum(-following, 0).sum((0, 1))
         totals.append(whales.sum((0, 1)))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.optimize import brentq
 
 from jaxwhale.dynamics.base import catch_names
 from jaxwhale.io.study.vocabulary import Vocabulary
@@ -98,6 +97,8 @@ def _continuous(tree: Node, gap: Node, name: str) -> bool:
 
             gaps = at(gap, _SCAN)
             for i in np.flatnonzero(gaps[:-1] * gaps[1:] < 0):
+                from scipy.optimize import brentq  # slow to import
+
                 root = brentq(lambda x, at=at: at(gap, x)[0], _SCAN[i], _SCAN[i + 1], disp=False)
                 below, above = at(tree, root + _HAIR * (1 + abs(root)) * np.array([-1, 1]))[:2]
                 if not np.isclose(below, above, rtol=1e-5, atol=1e-6):
