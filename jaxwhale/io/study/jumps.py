@@ -16,7 +16,8 @@ from jaxwhale.numerics.expressions import Node
 _OF_THE_STOCK = ("dynamics", "catches", "process_error")
 _ZERO = Node("number", 0.0)
 _PASSED_THROUGH = ("sum_ages", "sum_areas", "in_area", "by_area")
-_TRIALS, _HAIR = 8, 1e-9
+_TRIALS = 8  # with small values, and as many with large ones
+_HAIRS = np.array([-1e-6, 1e-6, -1e-9, 1e-9])  # either side of a threshold: near, and nearer
 _SCAN = np.concatenate([-np.geomspace(1e7, 1e-4, 23), np.geomspace(1e-4, 1e7, 23)])
 
 
@@ -36,11 +37,17 @@ def jumps_in(model: Assessment, vocabulary: Vocabulary) -> Iterator[Jump]:
         for left, right in dict.fromkeys(_thresholds(tree)):
             gap = Node("chain", ("-",), (left, right))
             # A stock without whales has crashed, so `N > 0` only guards a division.
-            guard = any(
-                a == _ZERO and b.kind == "name" and b.value in whales for a, b in [(left, right), (right, left)]
-            )
-            if (names := uncertain.intersection(gap.names)) and not guard and not _continuous(tree, gap, min(names)):
+            guard = any(a == _ZERO and _counts_whales(b, whales) for a, b in [(left, right), (right, left)])
+            names = uncertain.intersection(gap.names)
+            if names and not guard and not _continuous(tree, gap, min(names), _trial_values(tree, model, vocabulary)):
                 yield Jump(expression.place, frozenset(names))
+
+
+def _counts_whales(node: Node, whales: set[str]) -> bool:
+    """Whether it is a number of whales, or a sum or a product of such numbers."""
+    if node.kind in _PASSED_THROUGH or (node.kind == "chain" and "-" not in node.value):
+        return all(_counts_whales(argument, whales) for argument in node.arguments)
+    return node.kind == "name" and node.value in whales
 
 
 def _uncertain_names(model: Assessment, vocabulary: Vocabulary) -> set[str]:
@@ -83,12 +90,20 @@ def _thresholds(tree: Node) -> Iterator[tuple[Node, Node]]:
             yield node.arguments[0], _ZERO
 
 
-def _continuous(tree: Node, gap: Node, name: str) -> bool:
+def _trial_values(tree: Node, model: Assessment, vocabulary: Vocabulary) -> Iterator[dict[Any, Any]]:
+    """For every name. Some are large, or a floor such as max(N - 500, 0) would hide the jump that it multiplies."""
+    rng, sizeable = np.random.default_rng(0), {*vocabulary.stock, *vocabulary.covariates, "age"}
+    for digits in [0] * _TRIALS + [6] * _TRIALS:
+        yield {
+            name: rng.uniform(0.1, 0.9) * 10 ** rng.uniform(0, digits * (name in sizeable)) for name in tree.names
+        } | {"year": float(model.first_year + rng.integers(model.year_count))}
+
+
+def _continuous(tree: Node, gap: Node, name: str, trials: Iterator[dict[Any, Any]]) -> bool:
     """Whether the branches meet where `name` closes the gap, as in where(N < c, N / c, 1), at some random values."""
     rng, met = np.random.default_rng(0), False
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        for _ in range(_TRIALS):
-            values: dict[Any, Any] = {other: rng.uniform(0.1, 0.9) for other in tree.names}
+        for values in trials:
             others = (node for node in tree.walk() if node.kind == "compare" and name not in node.names)
             values |= {node: float(rng.random() < 0.5) for node in others}
 
@@ -100,8 +115,12 @@ def _continuous(tree: Node, gap: Node, name: str) -> bool:
                 from scipy.optimize import brentq  # slow to import
 
                 root = brentq(lambda x, at=at: at(gap, x)[0], _SCAN[i], _SCAN[i + 1], disp=False)
-                below, above = at(tree, root + _HAIR * (1 + abs(root)) * np.array([-1, 1]))[:2]
-                if not np.isclose(below, above, rtol=1e-5, atol=1e-6):
+                sides = at(tree, root + _HAIRS * (1 + abs(root)))[: len(_HAIRS)]
+                if not np.isfinite(sides).all():  # these values make no model
+                    continue
+                # The step across a kink shrinks with its width, and that across a jump does not.
+                near, nearer = np.abs(sides[1::2] - sides[::2])
+                if nearer > near / 2 + 1e-9 * (1 + np.abs(sides).max()):
                     return False
                 met = True
     return met
