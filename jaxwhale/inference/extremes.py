@@ -31,6 +31,11 @@ def compares_years(model: Assessment, quantity: Quantity) -> bool:
     return lagged or any(part.year is not None or part.is_extreme for part in quantity.parts[1:])
 
 
+def rests_on(quantity: Quantity, names: set[str]) -> bool:
+    """Whether it is computed from any of these derived quantities, directly or not."""
+    return any(name in names for part in quantity.parts for name, _ in part.needs)
+
+
 def has_rival_year(quantity: Quantity, path: np.ndarray, errors: np.ndarray, error: float) -> bool:
     """Whether another year's 95% limit lies far beyond that which the extreme's standard `error` implies."""
     sign = 1 if quantity.kind == "maximum" else -1

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxwhale.inference.describe import Description
-from jaxwhale.inference.extremes import has_rival_year
+from jaxwhale.inference.extremes import has_rival_year, rests_on
 from jaxwhale.inference.local_fits import Optimum, best_of, fit_each, fit_from, fits_of, start_at
 from jaxwhale.inference.sensitivity import Sensitivity, describe_estimates
 from jaxwhale.model.assessment import Assessment
@@ -32,7 +32,7 @@ class Uncertainty(NamedTuple):
     flat: np.ndarray  # those directions, in the optimiser's coordinates
     stretch: np.ndarray  # of those coordinates; 0 on a bound
     standard_errors: dict[str, float]  # NaN on a bound, or where the data do not determine the quantity
-    rivalled: tuple[str, ...] = ()  # extremes that have none, because another year could go much further
+    rivalled: tuple[str, ...] = ()  # have none, because their extreme could go much further in another year
 
     @property
     def weak(self) -> np.ndarray:
@@ -150,9 +150,8 @@ def _uncertainty(
     errors = found.errors(gradients, np.array([sensitivity.effect_variances[name] for name in names]))
     # A closed form has a sampling error of its own, which the free parameters do not carry.
     by_name = dict(zip(names, errors.tolist(), strict=True)) | dict.fromkeys(model.closed_form_names, np.nan)
-    rivalled = tuple(
-        n for n in sensitivity.extremes if _rivalled(model, n, description, sensitivity, found, by_name[n])
-    )
+    extremes = {n for n in sensitivity.extremes if _rivalled(model, n, description, sensitivity, found, by_name[n])}
+    rivalled = tuple(name for name, quantity in model.derived if name in extremes or rests_on(quantity, extremes))
     return found._replace(standard_errors=by_name | dict.fromkeys(rivalled, np.nan), rivalled=rivalled)
 
 

@@ -22,6 +22,7 @@ from jaxwhale.numerics.progress import progress
 _ROOT_STEP = 0.3  # the spacing aimed for, in the square root of the deviance
 _OVERSHOOT = 0.4
 _MAX_POINTS = 60
+_ROUNDING = 1e-10  # a relative standard error so small is that of a constant, and no guide to the steps
 _SCOUTING_STEP, _SCOUTING_STARTS = 0.8, 12
 _MOST_BRANCHES = 6
 _MOST_MISS = 0.005  # in standard errors; an extreme that stays further from its value cannot reach it
@@ -64,7 +65,7 @@ class Profiler:
             self.open_ended = bool(np.asarray(parameters.open_ended)[self.position])
             size = float(np.hypot(np.asarray(parameters.scale)[self.position], self.centre))
         error = estimate.uncertainty.standard_errors[name]
-        self.scale = min(error, size) if error > 0 else 0.1 * size
+        self.scale = min(error, size) if error > _ROUNDING * size else 0.1 * size
         self.quantity, self.holding = dict(model.derived).get(name), for_holding(model, name)
         self.year = -1  # the position of the year that is held at an extreme, or -1 to have it chosen
 
