@@ -34,7 +34,7 @@ def test_the_simulator_matches_a_plain_one():
 @pytest.mark.parametrize(
     ("change", "clue"),
     [
-        (lambda cells: [*cells[:3], "987", cells[4]], r"catches.csv, row \d+: 10\d\d whales were sexed"),
+        (lambda cells: [*cells[:3], "1001", cells[4]], r"catches.csv, row \d+: 10\d\d whales were sexed"),
         (lambda cells: [*cells[:3], "0", "0"], "'greenland_sw' has no sexed sample"),
         (lambda cells: [*cells[:4], "0"], "'greenland_sw' has only females"),
     ],
