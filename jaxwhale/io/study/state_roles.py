@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from jaxwhale.dynamics.equations import State
 from jaxwhale.dynamics.harvest import Removal
+from jaxwhale.io.study.units import is_multiple
 from jaxwhale.io.study.vocabulary import Vocabulary
 from jaxwhale.numerics.expressions import Node
 
@@ -34,6 +35,9 @@ def removal_of(states: list[State], catches: Collection[str], inner: Vocabulary)
     trees = [part.tree for state in states for part in (state.next, state.youngest) if part]
     if all(_subtracts_whole(tree, catches, inner) for tree in trees):
         return "whole"
+    # Where the females stand for both sexes, the total also falls by males that nobody caught.
+    if "total" in inner.formulas and is_multiple(inner.formulas["total"].tree):
+        return "otherwise"
     counted = inner.of(["total"]).names
 
     def subtracts(state: State) -> bool:
