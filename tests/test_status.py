@@ -112,7 +112,8 @@ def test_routine_warnings_fold_away_and_slips_stand_above_the_answer(tmp_path):
     order = [
         "multiplier",
         "at the start of 10",
-        "0.9 × maximum sustainable yield is above the yearly kill up >99%",
+        "future ones count struck and lost whales too",
+        "0.9 × maximum sustainable yield is above the kill of every projected year up >99%",
         "Set projection.multiplier",
         f"Potential Biological Removal us {limit:.1f}",
         "Contents Summary",

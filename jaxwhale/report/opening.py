@@ -146,15 +146,25 @@ def _picture(lead: Outcome, trusted: bool) -> Iterator[Block]:
         scaled = " Data on a part of it, or in other units, are scaled to it." * bool(
             (told.data["kind"] != "survey").any()
         )
-        multiplied = any(series.multipliers for series in scenario_of(lead.model).assessment.catches)
-        killed = " Past catches include their multipliers; future ones are the whales landed." * multiplied
-        yield figure(f"The stock and its catches{parts}.{scaled}{killed}", wide, narrow)
+        yield figure(f"The stock and its catches{parts}.{scaled}{_what_catches_count(lead)}", wide, narrow)
         if len(areas := lead.status[lead.status["area"] != ALL]):
             yield table(by_area_in_words(lead.status), status_cells(areas, "area"), trusted)
     elif lead.trial is not None:
         yield figure("The stock and its catch under each rule.", lead.trial.plot("trajectories"))
     elif lead.limit is not None:
         yield figure("The catches and surveys that the rules were told.", lead.limit.plot("history"))
+
+
+def _what_catches_count(lead: Outcome) -> str:
+    scenario = scenario_of(lead.model)
+    past = any(series.multipliers for series in scenario.assessment.catches)
+    if lead.projection is None:
+        return " Catches include their multipliers." if past else ""
+    if scenario.plan.horizon.multiplier in (None, 1):
+        return " Past catches include their multipliers; future ones count struck and lost whales too." if past else ""
+    if past:
+        return " Past catches include their multipliers; future ones are the whales landed."
+    return " Future catches are the whales landed, without their multiplier."
 
 
 def _first_with(step: str, lead: Outcome, outcomes: list[Outcome]) -> tuple[Outcome | None, str]:

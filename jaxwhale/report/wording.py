@@ -8,6 +8,7 @@ from jaxwhale.model import descriptions
 from jaxwhale.model.quantities import EXPRESSION, Quantity
 
 _RULES = {"cla": "Catch Limit Algorithm", "pbr": "Potential Biological Removal", "interim": "Interim strike limit"}
+_AT_REST = {"depletion": "unfished size ", "minimum_depletion": "unfished size ", "q1": "MSY "}
 STATISTICS = {
     "yearly_catch": "mean yearly catch",
     "catch_median": "total catch over stock size, median",
@@ -22,8 +23,9 @@ STATISTICS = {
 class Words:
     """Quantities, objectives and rules may share a name, so each kind is asked for apart."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, with_conditions: bool = True) -> None:
         self._scenario = scenario = scenario_of(model)
+        self._with_conditions = with_conditions
         self._model = scenario.assessment
         self._labels: Mapping[str, str] = scenario.settings.labels
         self._derived = dict(scenario.assessment.derived) | dict(scenario.plan.horizon.derived)
@@ -55,7 +57,16 @@ class Words:
 
     def _of_quantity(self, name: str) -> str:
         quantity = self._derived.get(name)
-        return "" if quantity is None else descriptions.description(self._model, quantity)
+        if quantity is None or not (words := descriptions.description(self._model, quantity)):
+            return ""
+        if not (conditions := self._conditions(quantity).removeprefix(", ")):
+            return words
+        return f"{words} ({_AT_REST.get(quantity.kind, '')}{conditions})"
+
+    def _conditions(self, quantity: Quantity) -> str:
+        """Where the dynamics change, an equilibrium is not that of the quantity's own year."""
+        at_rest = quantity.needs_equilibrium and self._model.dynamics.has_unfished_size
+        return descriptions.reference_conditions(self._model) if at_rest and self._with_conditions else ""
 
     def _of_whom(self, quantity: Quantity) -> str:
         return descriptions.qualifiers(self._model, quantity)
@@ -74,6 +85,8 @@ class Words:
             whose, level = f"stock{self._of_whom(quantity)}", f"{100 * objective.threshold:.10g}%"
             year = descriptions.baseline_year(self._model, quantity.relative_to)
             against = descriptions.baseline(self._model, quantity.relative_to)
+            if conditions := self._conditions(quantity):
+                return f"{whose} in {quantity.year} is {side} {level} of its {against}{conditions}"
             if year is None:
                 return f"{whose} is {side} {level} of its {against} in {quantity.year}"
             if objective.threshold == 1:
@@ -81,7 +94,7 @@ class Words:
             return f"{whose} in {quantity.year} is {side} {level} of its {against}"
         subject, threshold = self._in_a_sentence(objective.quantity), objective.threshold
         if threshold == CATCH:
-            threshold = "the yearly kill"
+            threshold = "the kill of every projected year"
         else:
             threshold = self._in_a_sentence(threshold) if isinstance(threshold, str) else f"{threshold:,.10g}"
         if not subject or not threshold:
@@ -109,7 +122,8 @@ class SharedWords:
     """For a table of several scenarios. A name that means different things in them stays a name."""
 
     def __init__(self, models: list[Model]) -> None:
-        self._each = [(scenario_of(model), Words(model)) for model in models]
+        alike = len({descriptions.reference_conditions(scenario_of(model).assessment) for model in models}) == 1
+        self._each = [(scenario_of(model), Words(model, with_conditions=alike)) for model in models]
 
     def quantity(self, name: str) -> str:
         return _agreed(name, {words.quantity(name) for scenario, words in self._each if name in scenario.names})
