@@ -117,7 +117,7 @@ class ClosedLoop(Job):
             killed=killed,
             crashed=future.crashed,
             crashed_before=future.crashed_before,
-            collapsed=future.crashed | (scores.lowest < COLLAPSE * depletion[0]),
+            collapsed=future.crashed | (numbers.min() < COLLAPSE * numbers[0]),
             no_equilibrium=jnp.isnan(surveyed_size).any() if needs_unfished else jnp.array(False),
             record=record_of(self.rule, future.memory.catches, future.memory.surveys, future.records),
             misfire=future.memory.misfire,

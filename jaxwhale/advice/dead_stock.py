@@ -6,16 +6,41 @@ A dead stock is floored at a trace of a whale. So it would seem to hold its size
 from dataclasses import replace
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxwhale.dynamics.trajectory import Trajectory
 from jaxwhale.model.quantities import Quantity, measure
-from jaxwhale.numerics.values import Values
+from jaxwhale.numerics.values import TINY, Values
 
 DEAD = 1e-5  # whales. The floors lie below this.
 _FADING = 0.5  # of the trace, each year. Any comparison of two years then shows a fall, and none is 0/0.
+_HIGHEST_FLOOR = 0.02  # of an area's greatest size
+
+
+def without_floors(trajectory: Trajectory, hunting: np.ndarray) -> Trajectory:
+    """Equations such as max(N - catch, 1) leave whales after the last one is killed. Only a trace of them is kept.
+
+    `hunting` says which years are projected. Whales in a single area may have come from another, so they are a floor
+    only if their number stands still.
+    """
+    dynamics, total, killed = trajectory.dynamics, trajectory.series["total"], trajectory.catches.sum(1)
+    if not dynamics.written_by_user:
+        return trajectory
+    all_killed = hunting[:, None] & (trajectory.uncaught > 0) & (killed >= (1 - 1e-6) * total)
+    everywhere = (all_killed | (total < DEAD)).all(1, keepdims=True)
+    still = jnp.abs(total[1:] - total[:-1]) <= 1e-9 * total[1:]
+    emptied = all_killed[:-1] & (everywhere[:-1] | still) & (total[1:] > DEAD)
+    floored = (jnp.pad(jnp.cumsum(emptied, 0), ((1, 0), (0, 0))) > 0) & (total <= _HIGHEST_FLOOR * total.max(0))
+    left = jnp.where(floored, TINY / jnp.maximum(total, TINY), 1.0)
+    real = jnp.where(floored, jnp.maximum(killed - total, DEAD) / jnp.maximum(killed, DEAD), 1.0)
+    return replace(
+        trajectory,
+        series={name: rows * left if dynamics.adds_up(name) else rows for name, rows in trajectory.series.items()},
+        catch=jax.tree.map(lambda whales: whales * real[:, None, :], trajectory.catch),
+    )
 
 
 def measure_with_deaths(quantities: dict[str, Quantity], trajectory: Trajectory, values: Values) -> dict[str, Array]:

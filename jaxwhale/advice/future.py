@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxwhale.advice.dead_stock import DEAD, measure_with_deaths
+from jaxwhale.advice.dead_stock import DEAD, measure_with_deaths, without_floors
 from jaxwhale.dynamics.base import SEXES, Catch, Dynamics
 from jaxwhale.dynamics.crashes import supplied_step
 from jaxwhale.dynamics.trajectory import Trajectory, first_state, yearly_rates
@@ -200,7 +200,7 @@ def _run(outlook: Outlook, hunt: Hunt, other_deaths: Catch, step_of: Callable[..
         inputs=dict(scope.fields),
         notes=packed(scope.notes),
     )
-    return Future(horizon, trajectory, memory, records)
+    return Future(horizon, without_floors(trajectory, np.isin(years, horizon.catch_years)), memory, records)
 
 
 def _by_sex(supplied: Array, asked: Array, abundance: dict[str, Array]) -> Array:

@@ -102,6 +102,8 @@ def tune(
     problems = [*(text for world in tuned + others for text in world.problems), *found.pop("problems")]
     cautions = [*(text for world in tuned + others for text in world.cautions), *found.pop("cautions")]
     fields = common(tuned[0].model, seed, problems, cautions, [UNOFFICIAL])
+    if any(world.design.other_deaths.total.any() for world in tuned + others):
+        found["verdict"] += " Catches here include the other deaths."
     return announced(Tuning(rule=rule, **found, **fields))
 
 

@@ -14,7 +14,7 @@ _OF_SCORES = ("catch_mean", *tuning.RISKS, "aav")
 _RESAMPLES = 200
 _LOSING = {
     "crashed": "crashes the stock",
-    "collapsed": f"takes the stock below {COLLAPSE:.0%} of its size at the start",
+    "collapsed": f"crashes the stock or takes it below {COLLAPSE:.0%} of its size at the start",
 }
 
 
@@ -44,7 +44,10 @@ def verdict_on(judgement: pd.DataFrame, name: str, against: str, stocks: Mapping
         )
         trials = "the trial" if len(catch) == 1 else f"the {len(catch)} trials"
         where = f"{trials} that it was {'' if tuned_on else 'not '}tuned on"
-        ratio = catch["tuned"].sum() / catch["reference"].sum() if catch["reference"].any() else np.inf
+        if catch["reference"].any():
+            takes = f"{catch['tuned'].sum() / catch['reference'].sum():.2f} times the catch of {against}"
+        else:
+            takes = f"a catch where {against} takes none" if catch["tuned"].any() else f"no catch, like {against}"
         lower = risks[risks["difference"] < -(CLEARLY * risks["error"] + tuning.SLACK)]
         oftener = losses[losses["difference"] > CLEARLY * losses["error"]]
         faults = [
@@ -56,7 +59,7 @@ def verdict_on(judgement: pd.DataFrame, name: str, against: str, stocks: Mapping
             for trial, own in lower.groupby("trial", sort=False)
         ]
         risk = ", and ".join(faults) or ("runs no clearly greater risk" + ("" if len(catch) == 1 else " in any"))
-        yield f"On fresh random numbers in {where}, {name} takes {ratio:.2f} times the catch of {against}, and {risk}."
+        yield f"On fresh random numbers in {where}, {name} takes {takes}, and {risk}."
         for trial, loss, ours, theirs in losses[["trial", "statistic", "tuned", "reference"]].to_numpy():
             if ours or theirs:
                 yield f"In {trial}, {name} {_LOSING[loss]} in {ours:.1%} of replicates, and {against} in {theirs:.1%}."

@@ -13,6 +13,7 @@ from jaxwhale.numerics.values import TINY
 
 _LAST_WHALES = 1e-6  # left in a stock that cannot be floored, so that its logarithm stays finite
 _HALVINGS = 45
+_NO_EFFECT = 1e-6  # whales lost for each one caught
 
 
 def in_whales(total: Callable[[Any], Array], state: Any, deficits: Any, plain: Array) -> Array:
@@ -43,6 +44,12 @@ def supplied_step(dynamics: Dynamics, rates: Any, state: Any, catch: Catch) -> S
     # Equations that clip the stock at zero show no deficit at all.
     beyond = jnp.maximum(asked - there, 0)
     hidden = jnp.maximum(asked.sum() - there.sum() - uncaught.sum(), 0)
+    if len(asked) > 1:
+        # So may those of one area. Its excess was not taken from another if the stock is the same without it.
+        share = 1 - beyond / jnp.maximum(asked, TINY)
+        cut = dynamics.step(rates, state, jax.tree.map(lambda whales: whales * share[None, :], catch))
+        effect = jnp.abs(total(cut.state) - total(step.state) + step.uncaught - cut.uncaught).sum()
+        hidden = jnp.maximum(hidden, jnp.where(effect < _NO_EFFECT * beyond.sum(), beyond.sum() - uncaught.sum(), 0.0))
     return step._replace(uncaught=uncaught + hidden * beyond / jnp.maximum(beyond.sum(), TINY))
 
 
