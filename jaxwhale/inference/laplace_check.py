@@ -61,7 +61,6 @@ class _YearlyCosts(Job):
     """For standard normals [stage, innovation]: each stage's joint NLL, with the change in the later years' cost."""
 
     chunk: ClassVar[int] = 64
-    optimisation: ClassVar[int] = 0
 
     model: Assessment
     theta: Any

@@ -15,7 +15,8 @@ _MOST_ERROR = 0.5  # in the NLL, which is one unit of AIC
 _MOST_ERROR_A_YEAR = 0.002  # a good approximation to counts adds up to so much, and moves no estimate
 _MOST_SHIFT = 1 / 3  # in standard errors; a 95% interval then covers 93.7%
 _NOISE = 2.5  # in standard errors of the check
-_NEARLY_NORMAL = 0.05  # a spread of the log weights that leaves no room for an error
+_NEARLY_NORMAL = 0.25  # a spread of the log weights whose square, the order of the error, is far below the most shift
+_NO_ERROR = 0.02  # in the NLL; it would have to grow over tenfold within one standard error to move an estimate
 _REMEDY = "Give the parameters priors and sample the posterior, which needs no approximation."
 
 
@@ -65,7 +66,8 @@ def _problems(check: LaplaceCheck, error: LaplaceError, tolerance: float, estima
             "The Laplace approximation could not be verified: the random effects are so far from normal that hardly "
             f"any of its importance draws count. {_REMEDY}"
         ]
-    if error.spread > _NEARLY_NORMAL and (shift := _shift(check, error, estimate)):
+    negligible = error.spread < _NEARLY_NORMAL and abs(error.value) + _NOISE * error.standard_error < _NO_ERROR
+    if not negligible and (shift := _shift(check, error, estimate)):
         return [
             f"{opening} importance sampling shows that its error moves the estimate of {shift[0]} by about "
             f"{shift[1]:.1f} standard errors. {_REMEDY}"
