@@ -37,13 +37,15 @@ _DERIVED = "surplus"  # dome-shaped in K
 
 @jax.jit
 def _simulate(model: Assessment, key: Any, values: dict[str, Any], effects: Any) -> tuple[Any, Any, dict[str, Any]]:
-    """Data, whether their stock crashed, and the truth about that stock.
+    """Data, whether their stock crashed, and the true value of each tested quantity.
 
-    The simulator draws the sexes of a sex ratio's catch anew, so its stock is not that of the recorded catches.
+    Ranks are uniform only for a function of the parameters and the data. A sex ratio's data set the sexes of the
+    catch, so the truth is the stock that the true parameters give under the simulated samples.
     """
-    data, stock = model.simulate_with_stock(key, values, effects)
+    data, crashed = model.simulate(key, values, effects)
+    stock = model.with_data(data).run(values, effects)
     target = {"N_target": stock.series["total"][TARGET_YEAR - FIRST].sum()}
-    return data, stock.shortfall > 0, model.with_derived(values, stock, {_DERIVED}) | target
+    return data, crashed, model.with_derived(values, stock, {_DERIVED}) | target
 
 
 def calibrate(study: Study, trials: int) -> pd.DataFrame:

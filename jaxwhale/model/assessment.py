@@ -223,11 +223,6 @@ class Assessment:
 
         Closed forms are those of the real data at `values`, unless `values` names them.
         """
-        data, truth = self.simulate_with_stock(key, values, effects)
-        return data, truth.shortfall > 0
-
-    def simulate_with_stock(self, key: Array, values: Values, effects: Array) -> tuple[tuple[Array, ...], Trajectory]:
-        """New data, and the stock that gave them. Under a sex ratio it differs from that of the recorded catches."""
         fitted = self.run(values, effects)
         values = self.closed_forms(values, fitted) | dict(values)
         keys = jax.random.split(key, (len(self.observations), 2))
@@ -246,7 +241,7 @@ class Assessment:
             else o.noise(truth, values).sharpened(o.weight).sample(keys[i, 1])
             for i, o in enumerate(self.observations)
         )
-        return data, truth
+        return data, truth.shortfall > 0
 
     @property
     def only_process_error(self) -> bool:
