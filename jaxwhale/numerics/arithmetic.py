@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxwhale.numerics.expressions import Node
 
-_SIGNS: dict[str, Callable[[Any, Any], Any]] = {
+OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -58,10 +58,10 @@ def operate(node: Node, evaluate: Callable[[Node, Array | None], Array], live: A
     first, *rest = values = [evaluate(argument, live) for argument in node.arguments]
     if node.kind == "chain":
         for sign, value in zip(node.value, rest, strict=True):
-            first = _SIGNS[sign](first, proper(value) if sign == "/" else value)
+            first = OPERATORS[sign](first, proper(value) if sign == "/" else value)
         return first
     if node.kind == "compare":
-        links = (_SIGNS[sign](left, right) for sign, left, right in zip(node.value, values, rest, strict=False))
+        links = (OPERATORS[sign](left, right) for sign, left, right in zip(node.value, values, rest, strict=False))
         return _unless_undefined(reduce(operator.and_, links).astype(float), values)
     if node.kind == "power":
         return _power(proper(first), rest[0], node.arguments[1])

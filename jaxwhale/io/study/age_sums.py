@@ -1,24 +1,16 @@
 """Whether and how an expression adds up over ages."""
 
-import operator
 from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
 from jaxwhale.io.study.sources import Context
+from jaxwhale.numerics.arithmetic import OPERATORS
 from jaxwhale.numerics.expressions import Node
 
 Spans = Collection[tuple[int, int]]  # the youngest and the oldest age of each group
 
 FIRST_AGE, LAST_AGE = "#first age", "#last age"  # columns that no user's expression can name
-_COMPARISONS = {
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-}
 
 
 def summed_over_group(tree: Node) -> Node:
@@ -69,7 +61,7 @@ def _changes_at(nodes: Iterable[Node], start: int) -> bool:
         for sign, *sides in links:
             if Node("name", "age") in sides and any(side.kind == "number" for side in sides):
                 before, at = (
-                    _COMPARISONS[sign](*(side.value if side.kind == "number" else age for side in sides))
+                    OPERATORS[sign](*(side.value if side.kind == "number" else age for side in sides))
                     for age in (start - 1, start)
                 )
                 if before != at and (sign not in ("==", "!=") or Node("number", start) in sides):

@@ -13,6 +13,7 @@ from jaxwhale.io.study.parameters import Free
 from jaxwhale.io.study.sources import Context
 from jaxwhale.io.tables.cells import LARGEST_PLAIN_CV
 from jaxwhale.io.tables.vocabulary import error_in
+from jaxwhale.numerics.arithmetic import OPERATORS
 from jaxwhale.numerics.expressions import Expression, Node
 from jaxwhale.numerics.values import Setting
 from jaxwhale.observations.measurement import SPREADS
@@ -21,9 +22,6 @@ _RELATIVE_ERRORS = re.compile(
     r"trial\.survey\.(true_)?cv|process_error\.sigma|observations\..*\.(sigma|additional_variance)"
 )
 _CONVERSIONS = (100, 0.01, 1e4, 1e-4)
-_SIGNS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-_SIGNS |= {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-_SIGNS |= {"==": operator.eq, "!=": operator.ne}
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "exp": np.exp,
@@ -127,9 +125,9 @@ def _value(tree: Node, known: Mapping[str, Any]) -> Any:
     parts = [_value(argument, known) for argument in tree.arguments]
     if tree.kind == "chain":
         steps = zip(tree.value, parts[1:], strict=True)
-        return reduce(lambda total, step: _SIGNS[step[0]](total, step[1]), steps, parts[0])
+        return reduce(lambda total, step: OPERATORS[step[0]](total, step[1]), steps, parts[0])
     if tree.kind == "compare":
-        links = (_SIGNS[sign](left, right) for sign, left, right in zip(tree.value, parts, parts[1:], strict=False))
+        links = (OPERATORS[sign](left, right) for sign, left, right in zip(tree.value, parts, parts[1:], strict=False))
         return reduce(operator.and_, links) + 0 * sum(parts)  # which keeps a NaN
     if tree.kind == "by_area":
         return reduce(np.maximum, parts)
